@@ -1,0 +1,118 @@
+"""From TOML files and JSON patches to a `Config`, or to an error that names the key."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from rtmeg.config.base import fold
+from rtmeg.config.sections import Config
+from rtmeg.config.streams import METHODS, OUTSIDE_ONLY, PAPER, Stream
+from rtmeg.config.text import read_text
+from rtmeg.errors import RtmegError
+
+
+def load_config(path: Path) -> Config:
+    """Read a config file. Paths in it are relative to its folder."""
+    text = read_text(path)
+    try:
+        return parse_config(tomllib.loads(text), path.absolute().parent)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        hint = "Text goes in straight quotes, and decimals take a point."
+        if "\\" in line:
+            hint = "Write paths with forward slashes, or in single quotes."
+        shown = f" in `{line[:80]}`" if line else ""
+        raise RtmegError(f"{path} is not valid TOML: {error}{shown}. {hint}") from error
+
+
+def parse_config(document: Mapping[str, Any], folder: Path | None = None) -> Config:
+    """Validate the content of a config file that lies in `folder`."""
+    try:
+        return Config.model_validate(dict(document), context={"folder": folder or Path.cwd()})
+    except ValidationError as error:
+        raise _explain(error.errors()) from error
+
+
+def patch_config(config: Config, patch: Mapping[str, Any], folder: Path) -> Config:
+    """Apply a JSON merge patch (RFC 7386): objects merge, and null removes a key."""
+    document = config.model_dump(by_alias=True, exclude_unset=True)
+    changes = patch.get("streams")
+    for name, stream in document.get("streams", {}).items():
+        if isinstance(changes, dict) and isinstance(change := changes.get(name), dict):
+            for key in _outdated(config.streams[name], change):
+                stream.pop(key, None)
+    return parse_config(_merge(document, patch), folder)
+
+
+def _outdated(stream: Stream, change: Mapping[str, Any]) -> set[str]:
+    """The keys whose values belong to the method, preset or form that `change` replaces."""
+
+    def replaced(key: str) -> bool:
+        return key in change and fold(change[key]) != getattr(stream, key, None)
+
+    keys = set(type(stream).model_fields) - {"source"}
+    if replaced("method"):
+        new = METHODS.get(str(fold(change["method"])), Stream)
+        return keys - ({"region", "regions", "band_hz"} & set(new.model_fields))
+    if replaced("preset"):
+        return {*PAPER, *OUTSIDE_ONLY}
+    return set(OUTSIDE_ONLY) if replaced("form") else set()
+
+
+def paths_in(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
+    """Every path in a config or a part of one, with its dotted key."""
+    if isinstance(value, Path):
+        yield key, value
+    elif isinstance(value, BaseModel | dict):
+        for name, item in dict(value).items():
+            yield from paths_in(item, f"{key}.{name}" if key else name)
+
+
+def _merge(target: Any, patch: Any, depth: int = 0) -> Any:
+    if not isinstance(patch, Mapping) or depth > 3:
+        return patch
+    merged = dict(target) if isinstance(target, dict) else {}
+    for key, value in patch.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = _merge(merged.get(key), value, depth + 1)
+    return merged
+
+
+def _key(error: ErrorDetails) -> str:
+    parts = [str(part) for part in error["loc"]]
+    if parts[:1] == ["streams"] and parts[2:3] and parts[2] in METHODS:
+        del parts[2]
+    if error["type"] == "setting":
+        return ".".join(filter(None, [*parts, error["ctx"]["key"]]))
+    depth = 3 if parts[:1] in (["streams"], ["regions"]) else 2
+    return ".".join(part for part in parts[:depth] if part != "[key]")
+
+
+def _explain(errors: list[ErrorDetails]) -> RtmegError:
+    first, key = errors[0], _key(errors[0])
+    if first["type"] == "setting":
+        message = first["msg"]
+    elif first["type"] == "missing":
+        short = isinstance(first["loc"][-1], int)
+        message = "has too few numbers." if short else "is required. Add it."
+    elif first["type"] == "string_pattern_mismatch":
+        message = "use letters, digits, '_', '-' and '.' for a name, at most 64 of them."
+    else:
+        # A key that takes a number or a keyword yields one error for each.
+        reasons = dict.fromkeys(e["msg"] for e in errors if _key(e) == key and _same(e, first))
+        message = "; or ".join(reason[0].lower() + reason[1:] for reason in reasons)
+        shown = key != "control.token" and not isinstance(first["input"], dict)
+        message += f" (got {ascii(first['input'])[:60]})." if shown else "."
+    return RtmegError(message, key or None)
+
+
+def _same(error: ErrorDetails, other: ErrorDetails) -> bool:
+    return error["input"] is other["input"]
