@@ -1,0 +1,83 @@
+"""Designs of causal filters, as second-order sections."""
+
+import numpy as np
+from scipy import signal
+
+from rtmeg.arrays import Array
+
+
+def butterworth(low: float | None, high: float | None, order: int, sfreq: float) -> Array:
+    """A high-pass at `low`, a low-pass at `high`, a band-pass with both, or no section at all."""
+    if not (low or high):
+        return np.empty((0, 6))
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    edges = (low, high) if low and high else low or high
+    return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
+
+
+def notches(line: float, harmonics: int, width: float, sfreq: float) -> Array:
+    """Notches at the first multiples of `line` that lie below half the rate."""
+    multiples = [f for f in line * np.arange(1, harmonics + 1) if f < sfreq / 2]
+    return np.array([np.concatenate(signal.iirnotch(f, f / width, sfreq)) for f in multiples])
+
+
+def anti_alias(factor: int) -> Array:
+    """Flat up to 0.3 of the new rate, and 80 dB down from half of it."""
+    return np.asarray(signal.iirdesign(0.6 / factor, 1 / factor, 0.05, 80, output="sos"))
+
+
+def analytic(low: float, high: float, sfreq: float) -> Array:
+    """A complex band-pass whose output approximates the analytic signal in the band.
+
+    It is a low-pass moved to the band's centre, behind a high-pass that stops offsets and drift.
+    """
+    turn = np.exp(1j * np.pi * (low + high) / sfreq * np.arange(3))
+    moved = butterworth(None, (high - low) / 2, 2, sfreq) * np.tile(turn, 2)
+    moved[0, :3] *= 2
+    return np.vstack([butterworth(low / 4, None, 2, sfreq), moved])
+
+
+def exponential(seconds: float, sfreq: float, stages: int = 1) -> Array:
+    """An average with a mean delay of `seconds`, which never overshoots."""
+    samples = seconds * sfreq / stages
+    pole = samples / (1 + samples)
+    return np.tile([1 - pole, 0, 0, 1, -pole, 0], (stages, 1))
+
+
+def response(sos: Array, freqs: Array, sfreq: float) -> Array:
+    """The complex gain at each frequency."""
+    powers = np.exp(-2j * np.pi * np.outer(np.arange(3), freqs) / sfreq)
+    gain: Array = np.prod((sos[:, :3] @ powers) / (sos[:, 3:] @ powers), axis=0)
+    return gain
+
+
+def group_delay(sos: Array, freq: float, sfreq: float) -> float:
+    """The delay in seconds of an envelope at `freq`."""
+    step = 1e-4 * freq
+    below, above = response(sos, np.array([freq - step, freq + step]), sfreq)
+    return max(0.0, float(np.angle(below * np.conj(above)) / (4 * np.pi * step)))
+
+
+class Running:
+    """A filter with its state, for samples (n, channels) in blocks of any length."""
+
+    def __init__(self, sos: Array, from_rest: bool = False) -> None:
+        self._sos = sos
+        self._from_rest = from_rest
+        self._state: Array | None = None
+
+    def restart(self) -> None:
+        """Settle on the next sample, as if it had always been there."""
+        self._state = None
+
+    def __call__(self, samples: Array) -> Array:
+        if self._state is None:
+            level = samples[0] * (not self._from_rest)
+            states = []
+            for section in self._sos:
+                out = level * section[:3].sum() / section[3:].sum()
+                states.append([out - section[0] * level, section[2] * level - section[5] * out])
+                level = out
+            self._state = np.array(states)
+        filtered, self._state = signal.sosfilt(self._sos, samples, axis=0, zi=self._state)
+        return np.asarray(filtered)

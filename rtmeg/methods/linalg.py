@@ -1,0 +1,48 @@
+"""Small pieces of linear algebra that several methods share."""
+
+import numpy as np
+
+from rtmeg.arrays import Array
+
+
+def principal(symmetric: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first and none negative, and their eigenvectors as columns."""
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
+
+
+def orthonormal(columns: Array, rcond: float = 1e-8) -> Array:
+    """An orthonormal basis of the columns' span, strongest direction first."""
+    basis, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, values > rcond * values.max(initial=0)]
+
+
+def complement(basis: Array) -> Array:
+    """An orthonormal basis of all that is orthogonal to the orthonormal `basis`."""
+    return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
+
+
+def reject(columns: Array, basis: Array) -> Array:
+    """`columns` without their part in the span of the orthonormal `basis`."""
+    rest: Array = columns - basis @ (basis.T @ columns)
+    return rest
+
+
+def scaled_pinv(columns: Array, rcond: float = 1e-10) -> tuple[Array, float]:
+    """Pseudo-inverse and condition number of a basis whose columns differ widely in norm."""
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1
+    left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
+    kept = values > rcond * values[0]
+    inverse = (right[kept].T / values[kept]) @ left[:, kept].T / norms[:, None]
+    return inverse, float(values[0] / max(values[-1], values[0] * 1e-16))
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix."""
+    return np.linalg.inv(matrix)
+
+
+def decibels(power: float, reference: float) -> float:
+    """A ratio of powers in dB, finite for any input."""
+    return float(10 * np.log10(max(power, 1e-150) / max(reference, 1e-150)))

@@ -1,0 +1,80 @@
+"""Predict each channel from the others, to find and replace what no magnetic field explains.
+
+Any real field, from the brain or from interference, reaches many sensors. A flux jump or a
+broken channel does not, so it shows as a large error in that channel's prediction alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods.linalg import positive_inverse
+
+JUMP = 25.0
+"""Prediction error, in standard deviations, from which a channel is examined."""
+MOST_AT_ONCE = 6
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A Gaussian model of the channels."""
+
+    mean: Array
+    precision: Array
+    """Inverse covariance; rows and columns of channels left out of the model are zero."""
+    scores: Array
+    """Turns centred samples into prediction errors in standard deviations; float32."""
+    spread: Array
+    """Standard deviation of each channel's prediction error; 0 for those left out."""
+
+    def errors(self, centred: Array, channels: list[int]) -> Array:
+        """By how much `channels` differ from what all the other channels predict."""
+        own = self.precision[np.ix_(channels, channels)]
+        errors: Array = np.linalg.solve(own, (centred @ self.precision[:, channels]).T).T
+        return errors
+
+    def culprits(self, centred: Array) -> list[int]:
+        """The few channels that alone account for one odd sample; none if it is a field."""
+        precision = self.precision * np.outer(self.spread, self.spread)
+        centred = centred / np.where(self.spread > 0, self.spread, np.inf)
+        pull = precision @ centred
+        distance = start = float(centred @ pull)
+        diagonal = np.diag(precision).copy()
+        found: list[int] = []
+        columns: list[Array] = []
+        while len(found) < min(MOST_AT_ONCE, len(centred) // 20 + 1):
+            gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
+            worst = int(np.argmax(gains))
+            if gains[worst] < JUMP**2:
+                break
+            column = precision[worst] - sum(c * c[worst] for c in columns)
+            column = column / np.sqrt(column[worst])
+            pull = pull - column * pull[worst] / column[worst]
+            diagonal -= column**2
+            distance -= gains[worst]
+            found.append(worst)
+            columns.append(column)
+        return found if distance < 2 * len(centred) + 0.02 * start else []
+
+
+def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predictor:
+    """Model the channels of the mask `used`; `noise` is each one's nominal noise level."""
+    scale = np.where(used, 1 / noise, 0)
+    scales = np.outer(scale, scale)
+    scaled = cov * scales
+    # The floor keeps channels that were themselves predicted from looking perfectly predictable.
+    level = _noise_level(scaled[np.ix_(used, used)])
+    scaled[np.diag_indices(len(cov))] += 0.3 * level + 1e-13 * np.trace(scaled) + 1e-6
+    precision = positive_inverse(scaled) * scales
+    spread = np.zeros(len(cov))
+    spread[used] = np.diag(precision)[used] ** -0.5
+    return Predictor(mean, precision, (precision * spread).astype(np.float32), spread)
+
+
+def _noise_level(cov: Array) -> float:
+    """The typical variance of a channel given a few dozen others."""
+    step = max(1, len(cov) // 60)
+    part = cov[::step, ::step]
+    part = part + (1e-9 * np.trace(part) / len(part) + 1e-30) * np.eye(len(part))
+    return float(np.median(1 / np.diag(np.linalg.inv(part))))
