@@ -1,0 +1,28 @@
+"""When to refit, counted in seconds of input."""
+
+FIRST_S = 0.15
+URGENT_BURST = 6.0
+URGENT_PER_S = 3.0
+
+
+class Schedule:
+    """Periodic refits, closer together after a start or an onset, and rationed urgent ones."""
+
+    def __init__(self) -> None:
+        self._step = FIRST_S
+        self._last = 0.0
+        self._tokens = URGENT_BURST
+
+    def periodic(self, now: float, interval: float) -> bool:
+        return now - self._last >= min(self._step, interval) - 1e-9
+
+    def may_hurry(self, now: float) -> bool:
+        return self._tokens + URGENT_PER_S * (now - self._last) >= 1
+
+    def started(self, now: float, urgent: bool) -> None:
+        self._tokens = min(URGENT_BURST, self._tokens + URGENT_PER_S * (now - self._last)) - urgent
+        self._step = 2 * FIRST_S if urgent else min(2 * self._step, 1e6)
+        self._last = now
+
+    def restart(self) -> None:
+        self._step = FIRST_S

@@ -1,0 +1,32 @@
+"""The driver for recordings: refits that are deterministic, and honest about time."""
+
+import math
+
+from rtmeg.engine.block import Block
+from rtmeg.engine.engine import Engine
+from rtmeg.engine.job import Result
+
+BLOCK_S = 0.01
+REFIT_DELAY_S = 0.02
+"""A refit takes effect no sooner than this after the last sample that it used."""
+
+
+class Stepper:
+    """Runs each refit at once, but holds its result back as long as a worker would need."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.block_size = max(1, round(BLOCK_S * engine.sfreq))
+        self._delay = math.ceil(REFIT_DELAY_S * engine.sfreq - 1e-9)
+        self._result: Result | None = None
+        self._ready = 0
+
+    def step(self, block: Block) -> dict[str, Block]:
+        engine = self.engine
+        if self._result and engine.position >= self._ready:
+            engine.install(self._result)
+            self._result = None
+        blocks = engine.process(block)
+        if not self._result and (job := engine.due()):
+            self._result, self._ready = job.run(), engine.position + self._delay
+        return blocks

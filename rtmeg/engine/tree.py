@@ -1,0 +1,101 @@
+"""The tree of streams that a config describes."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rtmeg import limits
+from rtmeg.config import Config
+from rtmeg.config.streams import Stream
+from rtmeg.engine.block import Layout
+from rtmeg.engine.stages import build_stage
+from rtmeg.engine.stages.base import Context, Stage
+from rtmeg.engine.stages.spatial import SpatialStage
+from rtmeg.engine.window import Tap
+from rtmeg.errors import RtmegError
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.sensors import Sensors
+
+RECENT_S = 2.0
+UNITS = {"mag": "T", "grad": "T/m"}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    name: str
+    settings: Stream
+    stage: Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    config: Config
+    geometry: Geometry
+    raw: Layout
+    marked: frozenset[int]
+    """Channels that the user or the sensors file calls bad."""
+    nodes: dict[str, Node]
+    """Parents come before their children."""
+    taps: dict[str, Tap]
+    """The windows: one on `raw`, and one on each temporal filter that spatial stages read."""
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Let errors that name a key of a stream, or no key, name the stream too."""
+    try:
+        yield
+    except RtmegError as error:
+        if error.field and "." in error.field:
+            raise
+        field = ".".join(filter(None, ["streams", name, error.field]))
+        raise RtmegError(error.message, field) from error
+
+
+def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None = None) -> Tree:
+    """Build the stages. Those of `old` carry on if neither they nor their ancestors changed."""
+    if not 0 < sfreq <= limits.SFREQ_HZ:
+        raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
+    geometry = old.geometry if old and old.geometry.suits(config) else Geometry(sensors, config)
+    units = tuple(UNITS[kind] for kind in sensors.types)
+    raw = Layout("sensor", tuple(sensors.names), tuple(sensors.types), units, sfreq)
+    marked = sensors.bads | sensors.indices(config.input.bads, "input.bads")
+    for name, region in config.regions.items():
+        geometry.region(name, region)
+    nodes: dict[str, Node] = {}
+    taps: dict[str, Tap] = {}
+
+    def unchanged(name: str) -> bool:
+        assert old
+        settings = config.streams[name]
+        regions = [region for names in settings.region_keys().values() for region in names]
+        return (
+            old.config.streams.get(name) == settings
+            and all(old.config.regions.get(region) == config.regions[region] for region in regions)
+            and (
+                settings.source == "raw" or nodes[settings.source] is old.nodes.get(settings.source)
+            )
+        )
+
+    def tap(name: str, rate: float) -> Tap:
+        length = max(100, round(config.refit.window_s * rate))
+        if old and name in old.taps and old.nodes.get(name) is nodes.get(name):
+            if old.taps[name].window.length == length:
+                return old.taps[name]
+        return Tap(length, min(length, max(200, round(RECENT_S * rate))))
+
+    taps["raw"] = tap("raw", sfreq)
+    for name in sorted(config.streams, key=lambda name: len(config.ancestry(name))):
+        settings = config.streams[name]
+        parent = nodes.get(settings.source)
+        source = parent.stage.layout if parent else raw
+        if old and geometry is old.geometry and unchanged(name):
+            nodes[name] = old.nodes[name]
+        else:
+            with blaming(name):
+                stage = build_stage(settings, Context(config, geometry, source))
+            nodes[name] = Node(name, settings, stage)
+        if parent and isinstance(nodes[name].stage, SpatialStage):
+            if not isinstance(parent.stage, SpatialStage) and parent.name not in taps:
+                taps[parent.name] = tap(parent.name, source.sfreq)
+    return Tree(config, geometry, raw, marked, nodes, taps)
