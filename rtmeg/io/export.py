@@ -1,0 +1,57 @@
+"""From an XDF recording to FIF files."""
+
+import contextlib
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rtmeg.errors import RtmegError
+from rtmeg.geometry.sensors import normalise
+from rtmeg.io import fif, units
+from rtmeg.io.recording import Recording
+from rtmeg.io.spool import save_fif
+from rtmeg.io.xdf_reader import INPUT_STREAMS, XdfFile
+
+
+def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
+    """Write the input as `input_raw.fif`, each other stream likewise, and `events.json`."""
+    with contextlib.closing(XdfFile(path)) as file:
+        if not file.own:
+            raise RtmegError(f"rtmeg did not record {path}. Use `rtmeg process` or pyxdf on it.")
+        streams = {"input": _references_in_si(file.input())}
+        for stream in file.streams:
+            name, number = stream.description.name, 1
+            if name not in INPUT_STREAMS:
+                while name in streams:
+                    name = f"{stream.description.name}-{(number := number + 1)}"
+                streams[name] = stream
+        paths = fif.targets(folder, streams, overwrite)
+        log = folder / "events.json"
+        if log.exists() and not overwrite:
+            raise RtmegError(f"{log} exists. Choose another --out, or add --overwrite.")
+        for name, stream in streams.items():
+            source = stream.description.info
+            info = fif.stream_info(stream.description, source["bads"] if source else ())
+            save_fif(paths[name], info, stream.read, stream.n_samples, stream.notes)
+        log.write_text(json.dumps(file.events, indent=1), "utf-8")
+    return [*paths.values(), log]
+
+
+def _references_in_si(recording: Recording) -> Recording:
+    """Reference sensors are recorded as they came; MNE's compensation needs them in SI units."""
+    description = recording.description
+    assert description.info
+    known = {normalise(channel["ch_name"]): channel for channel in description.info["chs"]}
+    labels, scale = list(description.labels), np.ones(len(description.labels))
+    for column, unit in enumerate(description.units):
+        if channel := known.get(normalise(labels[column])):
+            labels[column] = channel["ch_name"]
+            counts = channel["cal"] * channel["range"]
+            scale[column] = counts if unit.lower() in units.COUNTS else units.to_si(unit, True) or 1
+    return replace(
+        recording,
+        description=replace(description, labels=tuple(labels)),
+        read=lambda start, stop: recording.read(start, stop) * scale,
+    )

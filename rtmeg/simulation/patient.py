@@ -1,0 +1,74 @@
+"""An endless simulated patient with a vagus nerve stimulator, a motor task and a deep rhythm."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rtmeg.io.description import Description
+from rtmeg.io.player import Chunk
+from rtmeg.simulation.scene import Scene, helmet
+
+LOOP_S = 48
+BLOCK = 10
+TRIAL_S, TASK_S = 4, 3
+"""A cue comes every four seconds, and the imagined movement lasts three."""
+CUES = ("left", "right")
+SOURCES = [[-0.04, 0.0, 0.05], [0.04, 0.0, 0.05], [0.0, 0.035, 0.02]]
+"""Left and right motor cortex, and a deep midline source; from the head's origin, in metres."""
+MOMENTS = [[0, 40e-9, 0], [0, 40e-9, 0], [60e-9, 0, 0]]
+EXTRA = {"STI101": "stim", "deep_amplitude": "misc", "stimulator": "misc"}
+"""The cue as a trigger, and two channels that give the truth away."""
+
+
+class Patient:
+    """Makes blocks of 10 ms. `stimulator` may be set from another thread; None lets it cycle."""
+
+    def __init__(
+        self, name: str, system: str = "neuromag", seed: int = 0, on_s: float = 6, off_s: float = 10
+    ) -> None:
+        self.stimulator: bool | None = None
+        self.stimulating = False
+        self._on_s, self._off_s = on_s, off_s
+        self._scene = scene = Scene(helmet(system), LOOP_S, seed)
+        parts = [scene.background_parts(count=120), scene.implant_parts(60), scene.pulse_parts(60)]
+        rhythms = np.hstack([scene.rhythms([11, 11], 0.08), scene.rhythms([6], 0.05)])
+        # Constant envelopes, so that only the task and the slow waxing set their amplitudes.
+        quadrature = np.fft.irfft(-1j * np.fft.rfft(rhythms, axis=0), axis=0)
+        parts.append((rhythms / np.hypot(rhythms, quadrature), scene.dipoles(SOURCES, MOMENTS)))
+        self._courses = np.hstack([course for course, _ in parts], dtype=np.float32)
+        self._fields = np.vstack([field for _, field in parts], dtype=np.float32)
+        self._offsets = 30 * scene.noise(1)
+        meg = Description.of_info(name, scene.sensors.info)
+        self.description = replace(
+            meg,
+            labels=(*meg.labels, *EXTRA),
+            types=(*meg.types, *EXTRA.values()),
+            units=(*meg.units, "", "", ""),
+        )
+
+    def chunks(self) -> Iterator[Chunk]:
+        scene, cue, order = self._scene, 0, []
+        rate = round(scene.sfreq)
+        for start in itertools.count(0, BLOCK):
+            time, markers = start / rate, []
+            if start % (TRIAL_S * rate) == 0:
+                order = order or scene.rng.permutation([0, 0, 1, 1]).tolist()
+                cue = order.pop()
+                markers.append((0, CUES[cue]))
+            moving = time % TRIAL_S < TASK_S
+            cycling = time % (self._on_s + self._off_s) >= self._off_s
+            self.stimulating = cycling if self.stimulator is None else self.stimulator
+            amplitude = (
+                1 + 0.5 * np.sin(2 * np.pi * time / 13) + 0.25 * np.sin(2 * np.pi * time / 7.3)
+            )
+            gains = np.ones(self._courses.shape[1], np.float32)
+            gains[-4], gains[-1] = self.stimulating, amplitude
+            if moving:  # imagining a hand quietens the rhythm of the opposite hemisphere
+                gains[-2 - cue] = 0.4
+            first = start % len(self._courses)
+            meg = self._courses[first : first + BLOCK] * gains @ self._fields
+            meg = meg + scene.noise(BLOCK) + self._offsets
+            extra = np.tile([(cue + 1) * moving, amplitude, self.stimulating], (BLOCK, 1))
+            yield Chunk(np.hstack([meg, extra]), tuple(markers))
