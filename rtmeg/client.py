@@ -84,7 +84,7 @@ class Client:
         self._expected: dict[tuple[str, str], int] = {}
         self._unnamed: deque[tuple[str, dict[str, Any], bytes, bytes]] = deque(maxlen=10_000)
         self._ready: deque[Block] = deque()
-        keys = {}
+        keys: dict[str, bytes | None] = {}
         if server_key:
             own = (
                 zmq.auth.load_certificate(fspath(client_key)) if client_key else zmq.curve_keypair()
@@ -92,7 +92,7 @@ class Client:
             server = zmq.auth.load_certificate(fspath(server_key))[0]
             keys = {"curve_publickey": own[0], "curve_secretkey": own[1], "curve_serverkey": server}
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         for option, key in keys.items():
             setattr(self._socket, option, key)
         self._socket.connect(address)

@@ -170,7 +170,7 @@ class Config(Settings):
     refit: Refit = Refit()
     publish: Publish = Publish()
     control: Control = Control()
-    record: Record = Field(default={}, validate_default=True)  # type: ignore[assignment]
+    record: Record = Field(default={}, validate_default=True)
     regions: Annotated[dict[Name, Region], Field(max_length=limits.REGIONS)] = {}
     streams: Annotated[dict[Name, StreamSettings], Field(max_length=limits.STREAMS)] = {}
 

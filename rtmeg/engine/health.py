@@ -47,7 +47,7 @@ def diagnose(
     predictor = fit_predictor(mean, cov, used, sensors.noise)
     found = {c: f for c, f in found.items() if used[c] and now - f.time <= window.length / sfreq}
     recent = window.recent[-max(8, round(LOOK_BACK_S * sfreq)) :]
-    faults = {}
+    faults: dict[int, str] = {}
     if search:
         if window.count >= 3 * len(mean):
             faults |= dict.fromkeys(_noisy(recent, predictor, sensors, used), "noisy")

@@ -79,9 +79,9 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
 
     def tap(name: str, rate: float) -> Tap:
         length = max(100, round(config.refit.window_s * rate))
-        if old and name in old.taps and old.nodes.get(name) is nodes.get(name):
-            if old.taps[name].window.length == length:
-                return old.taps[name]
+        kept = old.taps.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
+        if kept and kept.window.length == length:
+            return kept
         return Tap(length, min(length, max(200, round(RECENT_S * rate))))
 
     taps["raw"] = tap("raw", sfreq)
@@ -95,7 +95,7 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
             with blaming(name):
                 stage = build_stage(settings, Context(config, geometry, source))
             nodes[name] = Node(name, settings, stage)
-        if parent and isinstance(nodes[name].stage, SpatialStage):
-            if not isinstance(parent.stage, SpatialStage) and parent.name not in taps:
-                taps[parent.name] = tap(parent.name, source.sfreq)
+        spatial = isinstance(nodes[name].stage, SpatialStage)
+        if spatial and parent and not isinstance(parent.stage, SpatialStage):
+            taps[parent.name] = tap(parent.name, source.sfreq)
     return Tree(config, geometry, raw, marked, nodes, taps)

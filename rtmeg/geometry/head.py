@@ -100,9 +100,9 @@ class HeadModel:
 
     def _find_origin(self) -> Array:
         if self.settings.origin_mm is not None:
-            return np.array(self.settings.origin_mm) / 1e3
+            return np.divide(self.settings.origin_mm, 1e3)
         if self.settings.model == "free" and self.space_region and self.space_region.center_mm:
-            return np.array(self.space_region.center_mm) / 1e3
+            return np.divide(self.space_region.center_mm, 1e3)
         if self.sensors.registered:
             try:
                 fit = mne.bem.fit_sphere_to_headshape(self.sensors.info, verbose="error")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -95,21 +96,22 @@ class Sensors:
         return np.array([places.get(key, -1) for key in self._index])
 
 
+def read_sensors(path: Path, unit: str | None = None) -> mne.Info:
+    """The geometry in a table or in any file that MNE reads."""
+    try:
+        if path.suffix.lower() in table.SUFFIXES:
+            return table.read_table(path, unit)
+        return files.read_info(path)
+    except RtmegError as error:
+        raise RtmegError(error.message, error.field or "input.sensors") from error
+
+
 def load_sensors(settings: Input, fallback: mne.Info | None = None) -> Sensors:
     """The sensors of `input.sensors`, or else those that came with the samples."""
-    path = settings.sensors
-    if path is None:
-        if fallback is None:
-            message = "is needed, since the input holds no coil positions. Name a recording or"
-            raise RtmegError(f"{message} a table of sensors.", "input.sensors")
-        info = fallback
-    elif path.suffix.lower() in table.SUFFIXES:
-        try:
-            info = table.read_table(path, settings.sensors_unit)
-        except RtmegError as error:
-            raise RtmegError(error.message, error.field or "input.sensors") from error
-    else:
-        info = files.read_info(path, "input.sensors")
+    info = read_sensors(settings.sensors, settings.sensors_unit) if settings.sensors else fallback
+    if info is None:
+        message = "is needed, since the input holds no coil positions. Name a recording or"
+        raise RtmegError(f"{message} a table of sensors.", "input.sensors")
     return Sensors(info, settings.compensation_grade)
 
 

@@ -113,7 +113,7 @@ class Aligner:
             raise RtmegError(f"{message} {', '.join(LIKELY[kind])}, counts or a power of ten.", key)
         if kind == "grad" and units.lacks_length(unit) and not self.warnings:
             self.warnings.append(
-                f"The gradiometers' unit '{unit}' is read as {unit}/m. If it is {unit}/cm, set {key}."
+                f"The gradiometers' '{unit}' is read as {unit}/m. If it is {unit}/cm, set {key}."
             )
         return factor
 

@@ -11,10 +11,11 @@ from rtmeg.io.align import Aligner
 EXACT_S = 1e-5
 """Timestamps this regular were computed from a sample count, so any jump in them is real."""
 EXACT_CHUNKS = 20
+DROPPED = "dropped"
 
 
 class Intake:
-    """Finds gaps in raw timestamps. A wrong timestamp can raise a flag, but never drops a sample."""
+    """Finds gaps in raw timestamps. A wrong one can raise a flag, but never drops a sample."""
 
     def __init__(self, aligner: Aligner, sfreq: float, tolerance_s: float, longest: int) -> None:
         self.aligner = aligner
@@ -25,7 +26,7 @@ class Intake:
         self._exact = 0
         self._regular = 0
         self._gap = False
-        self._lost = 0
+        self._lost = self._missing = 0
 
     def resume(self, earlier: "Intake") -> None:
         """Carry on after the source of `earlier`, on the same clock."""
@@ -35,9 +36,17 @@ class Intake:
         """Flag the next block, whatever its timestamps say."""
         self._gap = self._last is not None
 
-    def skip(self, timestamps: Array) -> None:
-        """Count samples that will not be processed as lost before the next block."""
-        self._gap, self._lost, self._last = True, self._lost + len(timestamps), timestamps[-1]
+    def skip(self, samples: Array, timestamps: Array) -> dict[str, Block]:
+        """Count a chunk as lost before the next block, and return it for the recording alone."""
+        self._lost += len(timestamps) + sum(self._gaps(timestamps).values())
+        self._gap = True
+        parts = self.aligner.split(samples)
+        return {name: Block(x, timestamps, frozenset({DROPPED})) for name, x in parts.items()}
+
+    def take_missing(self) -> int:
+        """Samples that the timestamps say the source skipped, since this was last asked."""
+        missing, self._missing = self._missing, 0
+        return missing
 
     def blocks(self, samples: Array, timestamps: Array) -> Iterator[dict[str, Block]]:
         """The blocks of `raw`, `triggers` and `auxiliary` that one chunk makes."""
@@ -69,4 +78,6 @@ class Intake:
             excess = np.diff(timestamps, prepend=before) - self._period
         jumps = np.flatnonzero((excess > tolerance) | ~(excess >= -max(self.tolerance_s, 1)))
         missing = np.clip(np.nan_to_num(excess[jumps]), 0, 1e6) / self._period
-        return dict(zip(jumps.tolist(), np.rint(missing).astype(int).tolist(), strict=True))
+        gaps = dict(zip(jumps.tolist(), np.rint(missing).astype(int).tolist(), strict=True))
+        self._missing += sum(gaps.values())
+        return gaps

@@ -1,5 +1,6 @@
 """Lab Streaming Layer: its reach, finding streams, and reading one."""
 
+import contextlib
 import os
 import socket
 from collections.abc import Sequence
@@ -109,8 +110,22 @@ class Inlet:
         samples, timestamps = self._inlet.pull_chunk(timeout, self._most, min_samples=1)
         return samples, np.asarray(timestamps + self._offset)
 
+    def filled(self, timestamps: Array) -> bool:
+        """Whether the pull that gave these may have left samples waiting."""
+        return len(timestamps) == self._most
+
     def backlog(self) -> int:
         return int(self._inlet.samples_available())
 
     def close(self) -> None:
         self._inlet.close_stream()
+
+
+def describe(name: str, reach: str) -> Description:
+    """The full header of a stream that is there now."""
+    seen = visible(1.0)
+    for found in seen:
+        if found.name() == name:
+            with contextlib.suppress(*LOST):
+                return Inlet(found).description
+    raise RtmegError(not_found(name, seen, reach))

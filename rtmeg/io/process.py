@@ -1,12 +1,17 @@
 """The causal engine over a recording."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+import mne
+import numpy as np
+
+from rtmeg.arrays import Array
 from rtmeg.config import Config
 from rtmeg.engine.block import Block
 from rtmeg.engine.engine import Engine
+from rtmeg.engine.stages import refuse_after_maxfilter
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.sensors import load_sensors
@@ -16,8 +21,9 @@ from rtmeg.io.description import Description
 from rtmeg.io.flags import FlagNotes
 from rtmeg.io.intake import Intake
 from rtmeg.io.recording import Recording
-from rtmeg.io.spool import Spool, save_fif
+from rtmeg.io.spool import Note, Spool, save_fif
 
+Progress = Callable[[int], None]
 BLOCKS_PER_READ = 100
 MARKED = ("marked", "sensors file")
 
@@ -26,13 +32,15 @@ class Run:
     """One pass of a config over a recording."""
 
     def __init__(self, config: Config, recording: Recording) -> None:
+        if not config.streams:
+            raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
         source = recording.description
         self._recording = recording
         self._settings = config.input
         sensors = load_sensors(config.input, source.info)
-        # The recording's own marks count too, whichever file gives the geometry.
-        marked = source.info["bads"] if source.info else []
-        sensors.bads |= {int(i) for i, row in enumerate(sensors.rows_in(marked)) if row >= 0}
+        if source.info:  # its own marks count too, whichever file gives the geometry
+            sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
+            refuse_after_maxfilter(config, source.info)
         self._aligner = Aligner(source, sensors, config.input)
         self.engine = Engine(config, sensors, source.sfreq)
         layouts = self.engine.layouts() | self._aligner.layouts
@@ -52,9 +60,7 @@ class Run:
             *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
         ]
 
-    def blocks(
-        self, progress: Callable[[int], None] = lambda done: None
-    ) -> Iterator[dict[str, Block]]:
+    def _blocks(self, progress: Progress) -> Iterator[dict[str, Block]]:
         stepper = Stepper(self.engine)
         size = stepper.block_size
         intake = Intake(self._aligner, self.engine.sfreq, self._settings.gap_tolerance_s, size)
@@ -63,30 +69,44 @@ class Run:
                 yield parts | stepper.step(parts["raw"])
             progress(start + len(samples))
 
-    def write(self, folder: Path, overwrite: bool, progress: Callable[[int], None]) -> list[Path]:
-        """Write `<stream>_raw.fif` for each stream, with its flags as annotations."""
-        if not self.engine.tree.nodes:
-            raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
-        paths = fif.targets(folder, self.outputs, overwrite)
+    def info(self, name: str) -> mne.Info:
+        """The measurement info of an output, with the channels that are bad by now."""
+        output, source = self.outputs[name], self._recording.description.info
+        info = fif.stream_info(output, self.engine.bad_channels(name) if output.info else ())
+        if source:
+            info.set_meas_date(source["meas_date"])
+        return info
+
+    def collect(
+        self, sinks: Mapping[str, Callable[[Array], None]], progress: Progress
+    ) -> dict[str, list[Note]]:
+        """Hand each output's samples to its sink, and return its annotations, flags included."""
+        flags = {name: FlagNotes(self.outputs[name].sfreq) for name in sinks}
+        counts = dict.fromkeys(sinks, 0)
+        for blocks in self._blocks(progress):
+            for name, sink in sinks.items():
+                if block := blocks.get(name):
+                    flags[name].change(counts[name], block.flags)
+                    counts[name] += len(block.data)
+                    sink(block.data)
+        return {name: [*self._recording.notes, *flags[name].finish(counts[name])] for name in sinks}
+
+    def first_sample(self, name: str) -> int:
+        return round(self._recording.first_sample * self.outputs[name].sfreq / self.engine.sfreq)
+
+    def write(self, paths: Mapping[str, Path], progress: Progress) -> None:
+        """Write each output to its FIF file."""
+        folder = next(iter(paths.values())).parent
         with contextlib.ExitStack() as stack:
-            spools, flags = {}, {}
-            for name, output in self.outputs.items():
-                spool = Spool(len(output.labels), folder=folder)
-                spools[name] = stack.enter_context(contextlib.closing(spool))
-                flags[name] = FlagNotes(output.sfreq)
-            for blocks in self.blocks(progress):
-                for name, spool in spools.items():
-                    if block := blocks.get(name):
-                        flags[name].change(spool.n_samples, block.flags)
-                        spool.append(block.data)
-            for name, spool in spools.items():
-                output, source = self.outputs[name], self._recording
-                info = fif.stream_info(
-                    output, self.engine.bad_channels(name) if output.info else ()
+            spools = {
+                name: stack.enter_context(
+                    contextlib.closing(Spool(len(output.labels), folder=folder))
                 )
-                if source.description.info:
-                    info.set_meas_date(source.description.info["meas_date"])
-                notes = [*source.notes, *flags[name].finish(spool.n_samples)]
-                first = round(source.first_sample * output.sfreq / self.engine.sfreq)
-                save_fif(paths[name], info, spool.read, spool.n_samples, notes, first)
-        return list(paths.values())
+                for name, output in self.outputs.items()
+            }
+            notes = self.collect({name: spool.append for name, spool in spools.items()}, progress)
+            for name, spool in spools.items():
+                first = self.first_sample(name)
+                save_fif(
+                    paths[name], self.info(name), spool.read, spool.n_samples, notes[name], first
+                )

@@ -21,7 +21,7 @@ _MORE, _READABLE = int(zmq.SNDMORE), int(zmq.POLLIN)
 
 
 class Publisher:
-    """Sends only what somebody subscribed to. Its caller must see to it that calls do not overlap."""
+    """Sends only what somebody subscribed to. Calls must not overlap."""
 
     def __init__(self, settings: Publish) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()

@@ -6,7 +6,6 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,6 +47,10 @@ def create(folder: Path, name: str | None) -> tuple[Path, XdfWriter]:
     raise AssertionError
 
 
+def _shape(description: Description) -> object:
+    return description.labels, description.units, description.sfreq
+
+
 class Recorder:
     """One XDF file. If writing fails, the recording ends with `error` set and the file whole."""
 
@@ -55,11 +58,13 @@ class Recorder:
         self.name = name
         self.path, self._writer = create(folder, name)
         self.error: str | None = None
+        self.begun = False
         self.samples = 0
         """Input samples on disk."""
         self._queue: deque[Mapping[str, Block] | Description | Text] = deque()
         self._queued_bytes = self._written_bytes = 0
         self._declared: dict[str, Description] = {}
+        self._undeclared: dict[str, Description] = {}
         self._tracks: dict[str, Track] = {}
         self._flags: dict[str, frozenset[str]] = {}
         self._stop = threading.Event()
@@ -80,12 +85,8 @@ class Recorder:
         """Set the streams to record. One whose channels changed goes on as a new XDF stream."""
         for name, new in streams.items():
             old = self._declared.get(name)
-            if old is None or (old.labels, old.units, old.sfreq) != (
-                new.labels,
-                new.units,
-                new.sfreq,
-            ):
-                self._queue.append(replace(new, name=name))
+            if not self.begun or not old or _shape(old) != _shape(new):
+                self._undeclared[name] = new
         self._declared = dict(streams)
 
     def add(self, blocks: Mapping[str, Block]) -> None:
@@ -93,8 +94,10 @@ class Recorder:
         if self._stop.is_set():
             return
         kept = {name: block for name, block in blocks.items() if name in self._declared}
+        self._queue.extend(self._undeclared.pop(name) for name in kept if name in self._undeclared)
         self._queue.append(kept)
         self._queued_bytes += sum(block.data.nbytes for block in kept.values())
+        self.begun = True
         for name, block in blocks.items():
             if (block.flags != self._flags.get(name, frozenset()) or block.lost) and name not in (
                 "triggers",

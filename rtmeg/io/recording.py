@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import mne
 import numpy as np
 
 from rtmeg.arrays import Array
@@ -45,7 +46,11 @@ def open_recording(path: Path, stream: str | None = None) -> Iterator[Recording]
         with contextlib.closing(XdfFile(path)) as file:
             yield file.input(stream)
         return
-    raw = files.read_raw(path)
+    yield of_raw(files.read_raw(path), path)
+
+
+def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
+    """MNE's object, which is read from `path` if it is not loaded."""
     if not raw.n_times:
         raise RtmegError(f"{path} holds no samples. Check that it is the right file.")
 
@@ -58,4 +63,4 @@ def open_recording(path: Path, stream: str | None = None) -> Iterator[Recording]
         for note in raw.annotations
     ]
     description = Description.of_info(path.name, raw.info)
-    yield Recording(description, int(raw.n_times), read, None, notes, int(raw.first_samp))
+    return Recording(description, int(raw.n_times), read, None, notes, int(raw.first_samp))

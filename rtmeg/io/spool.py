@@ -66,7 +66,10 @@ def save_fif(
 ) -> None:
     """Write the `count` samples that `read(start, stop)` gives in SI units."""
     with mne.use_log_level("error"):
-        raw = _Lazy(info, read, first, count)
-        if listed := list(notes):
-            raw.set_annotations(mne.Annotations(*zip(*listed, strict=True)), emit_warning=False)
-        raw.save(path, overwrite=True)
+        annotated(_Lazy(info, read, first, count), notes).save(path, overwrite=True)
+
+
+def annotated(raw: mne.io.BaseRaw, notes: Iterable[Note]) -> mne.io.BaseRaw:
+    if listed := list(notes):
+        raw.set_annotations(mne.Annotations(*zip(*listed, strict=True)), emit_warning=False)
+    return raw

@@ -49,7 +49,8 @@ class Patient:
         )
 
     def chunks(self) -> Iterator[Chunk]:
-        scene, cue, order = self._scene, 0, []
+        scene, cue = self._scene, 0
+        order: list[int] = []
         rate = round(scene.sfreq)
         for start in itertools.count(0, BLOCK):
             time, markers = start / rate, []

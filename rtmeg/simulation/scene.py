@@ -1,4 +1,4 @@
-"""Parts from which simulated recordings are put together. Signals are (samples, channels), in SI."""
+"""The parts of simulated recordings. Signals are (samples, channels), in SI."""
 
 from functools import cached_property
 

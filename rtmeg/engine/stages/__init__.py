@@ -1,9 +1,12 @@
 """One stage for each stream method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import Any
 
+import mne
+
+from rtmeg.config import Config
 from rtmeg.config.streams import Stream
 from rtmeg.engine.stages import dssp, estimate, multipole, projection
 from rtmeg.engine.stages.base import Context, Stage
@@ -37,6 +40,27 @@ NEED_OUTSIDE = ("dssp", "bdssp", "cbdssp", "tsss")
 LEAVE_NO_OUTSIDE = ("sss", "tsss", "exsss", "genexsss", "beamspace", "cbdssp")
 
 
+def refuse_order(method: str, above: Iterable[str], field: str) -> None:
+    for earlier in above:
+        if method in NEED_OUTSIDE and earlier in LEAVE_NO_OUTSIDE:
+            message = f"{method} finds interference outside the signal subspace, and {earlier}"
+            raise RtmegError(
+                f"{message} before it leaves nothing there. Put {method} first.", field
+            )
+
+
+def refuse_after_maxfilter(config: Config, info: mne.Info) -> None:
+    """The same rule for a recording that has been through SSS already."""
+    if any(record["max_info"].get("sss_info") for record in info["proc_history"]):
+        for name, stream in config.streams.items():
+            if stream.method in NEED_OUTSIDE:
+                message = f"{stream.method} finds interference outside the signal subspace, and"
+                message += (
+                    " Maxwell filtering has left nothing there. Use the unfiltered recording."
+                )
+                raise RtmegError(message, f"streams.{name}.method")
+
+
 def build_stage(settings: Stream, context: Context) -> Stage:
     if settings.method in TEMPORAL:
         module, name = TEMPORAL[settings.method]
@@ -45,12 +69,7 @@ def build_stage(settings: Stream, context: Context) -> Stage:
     if context.source.kind != "sensor":
         message = f"{settings.method} needs sensor channels, but '{settings.source}' holds"
         raise RtmegError(f"{message} {context.source.kind}s. Read from a stream above it.", "from")
-    for name in context.config.ancestry(settings.source):
-        above = context.config.streams[name].method
-        if settings.method in NEED_OUTSIDE and above in LEAVE_NO_OUTSIDE:
-            raise RtmegError(
-                f"{settings.method} finds interference outside the signal subspace, and {above} in "
-                f"'{name}' leaves nothing there. Put {settings.method} first.",
-                "from",
-            )
+    config = context.config
+    above = [config.streams[name].method for name in config.ancestry(settings.source)]
+    refuse_order(settings.method, above, "from")
     return SpatialStage(FITTERS[settings.method](settings, context))

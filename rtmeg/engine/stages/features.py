@@ -72,7 +72,8 @@ class PhaseStage(TemporalStage):
         turns = z * np.concatenate([self._last, z[:-1]]).conj()
         self._last = z[-1:]
         step = np.angle(self._mean(turns / (abs(turns) + connectivity.TINY) ** 0.5))
-        return np.angle(z * np.exp(-1j * np.interp(step, self._steps, self._lags)))
+        phase: Array = np.angle(z * np.exp(-1j * np.interp(step, self._steps, self._lags)))
+        return phase
 
 
 class ConnectivityStage(TemporalStage):

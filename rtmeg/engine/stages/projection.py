@@ -1,5 +1,7 @@
 """`beamspace`, `ssp` and `hfc`: orthogonal projections."""
 
+from collections.abc import Iterable
+
 import mne
 import numpy as np
 
@@ -10,6 +12,7 @@ from rtmeg.engine.stages.base import Context
 from rtmeg.engine.stages.spatial import Fit, Fitter
 from rtmeg.errors import RtmegError
 from rtmeg.geometry import files, multipoles
+from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods import beamspace
 from rtmeg.methods.linalg import orthonormal
 
@@ -38,24 +41,35 @@ class BeamspaceFitter(Fitter):
         return Fit(operator, size, {"dimension": size})
 
 
-class Rejection(Fitter):
-    """Removes the span of `fields`, orthogonally in SI units as MNE does."""
+def projector_fields(projectors: Iterable[mne.Projection], sensors: Sensors) -> Array:
+    """The vectors (channels, k) of MNE's projectors that touch these sensors."""
+    vectors = []
+    for projector in projectors:
+        rows = sensors.rows_in(projector["data"]["col_names"])
+        vectors += [v for v in projector["data"]["data"][:, rows] * (rows >= 0) if v.any()]
+    return np.array(vectors, float).reshape(-1, len(sensors)).T
 
+
+def rejection(fields: Array, good: Array) -> Operator:
+    """Removes the span of `fields` on the `good` channels, orthogonally in SI units as MNE does."""
+    norms = np.linalg.norm(fields[good], axis=0)
+    span = orthonormal(fields[good][:, norms > 0] / norms[norms > 0], 1e-2)
+    basis = np.zeros((len(fields), span.shape[1]))
+    basis[good] = span
+    return Operator(basis, -basis.T, keep=True)
+
+
+class Rejection(Fitter):
     fields: Array
     key: str
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
-        good = upstream.whitener.good
-        norms = np.linalg.norm(self.fields[good], axis=0)
-        span = orthonormal(self.fields[good][:, norms > 0] / norms[norms > 0], 1e-2)
-        removed = span.shape[1]
+        operator = rejection(self.fields, upstream.whitener.good)
+        removed = operator.reads.shape[1]
         if removed >= upstream.rank:
             message = f"removes {removed} components from data of rank {upstream.rank}. Use fewer."
             raise RtmegError(message, self.key)
-        basis = np.zeros((len(self.fields), removed))
-        basis[good] = span
-        report = {"rank_removed": removed}
-        return Fit(Operator(basis, -basis.T, keep=True), upstream.rank - removed, report)
+        return Fit(operator, upstream.rank - removed, {"rank_removed": removed})
 
 
 class SspFitter(Rejection):
@@ -70,14 +84,10 @@ class SspFitter(Rejection):
         if settings.projectors:
             with files.reading(settings.projectors, "projectors", self.key):
                 projectors = mne.read_proj(settings.projectors)
-        vectors = []
-        for projector in projectors:
-            rows = sensors.rows_in(projector["data"]["col_names"])
-            vectors += [v for v in projector["data"]["data"][:, rows] * (rows >= 0) if v.any()]
-        if not vectors:
+        self.fields = projector_fields(projectors, sensors)
+        if not self.fields.size:
             message = "there are none for these MEG channels. Name a file that holds some."
             raise RtmegError(message, self.key)
-        self.fields = np.array(vectors, float).T
 
 
 class HfcFitter(Rejection):

@@ -1,0 +1,33 @@
+# Every target sets up .venv first. The README gives the plain commands, for Windows.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench soak wheel
+
+demo: .venv/installed
+	$(BIN)/rtmeg demo $(ARGS)
+
+test: .venv/installed
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-deps mne-rt
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: .venv/installed
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+wheel: .venv/installed
+	$(BIN)/python -m build --wheel
+
+# The pins were resolved for Python 3.11; other versions take the newest releases that fit.
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@

@@ -1,0 +1,3 @@
+from rtmeg.cli import main
+
+main()

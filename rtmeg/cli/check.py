@@ -1,0 +1,67 @@
+"""`rtmeg check`."""
+
+from pathlib import Path
+
+from rtmeg.cli.terminal import console, table
+from rtmeg.config import load_config
+from rtmeg.engine.engine import Engine
+from rtmeg.errors import RtmegError, listing
+from rtmeg.geometry.sensors import load_sensors
+from rtmeg.io import lsl
+from rtmeg.io.align import Aligner
+from rtmeg.server.security import token_for
+
+
+def run_check(path: Path) -> None:
+    config = load_config(path)
+    token_for(config.control)
+    warnings = []
+    if config.input.sensors or not config.input.lsl:
+        sensors = load_sensors(config.input)
+        sfreq = sensors.info["sfreq"]
+    else:
+        reach = lsl.set_scope(config.input.scope, config.input.peers)
+        try:
+            source = lsl.describe(config.input.lsl, reach)
+        except RtmegError as error:
+            message = f"is not set, so the geometry must come from the stream, but {error.message}"
+            raise RtmegError(message, "input.sensors") from error
+        sensors, sfreq = load_sensors(config.input, source.info), source.sfreq
+        warnings += Aligner(source, sensors, config.input).warnings
+    engine = Engine(config, sensors, sfreq)
+    head = engine.tree.geometry.head
+    bads = listing(list(engine.bad_channels())) or "none"
+    print(f"{len(sensors)} MEG channels at {sfreq:g} Hz; bad: {bads}")
+    print(
+        f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
+        f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
+    )
+    rows, regions = [], []
+    for name, node in engine.tree.nodes.items():
+        report, layout = engine.report(name), node.stage.layout
+        condition = report.get("region_condition") or report.get("condition")
+        rows.append(
+            (
+                name,
+                node.settings.method,
+                node.settings.source,
+                len(layout.channels),
+                report.get("rank"),
+                report.get("dimension"),
+                condition and f"{condition:.3g}",
+                f"{layout.delay_s * 1e3:.0f} ms",
+            )
+        )
+        for region, figures in report.get("regions", {}).items():
+            others = [db for other, db in figures["crosstalk_db"].items() if other != region]
+            worst = f"{max(others):.0f} dB" if others else None
+            regions.append((name, region, f"{figures['noise_gain_db']:.1f} dB", worst))
+    headings = "Stream", "Method", "From", "Size", "Rank", "Basis", "Condition", "Delay"
+    console.print(table(headings, rows))
+    if regions:
+        console.print(table(("Stream", "Region", "Noise gain", "Worst cross-talk"), regions))
+    if not config.input.lsl:
+        warnings.append("input.lsl is not set. `process` does without it, but `serve` needs it.")
+    for warning in [*engine.warnings(), *warnings]:
+        print(f"warning: {warning}")
+    print("The config is valid. Adaptive streams are shown as they start, before any data.")

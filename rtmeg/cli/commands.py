@@ -1,0 +1,208 @@
+"""The commands and their options. Each imports what it needs, so that `--help` is quick."""
+
+import contextlib
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from rtmeg import __version__
+
+app = typer.Typer(
+    help="Real-time MEG: DSSP, exSSS and beamformers from LSL to ZeroMQ. Try `rtmeg demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+class System(StrEnum):
+    neuromag = "neuromag"
+    ctf275 = "ctf275"
+    ctf151 = "ctf151"
+
+
+class Scope(StrEnum):
+    machine = "machine"
+    lab = "lab"
+
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML file.")]
+RecordingFile = Annotated[Path, Argument(help="An XDF file, or any recording that MNE reads.")]
+Out = Annotated[Path, Option(help="Folder for the results.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+Duration = Annotated[float | None, Option(min=0, help="Stop after this many seconds.")]
+Speed = Annotated[float, Option(min=0.1, max=100, help="Multiple of real time.")]
+Reach = Annotated[Scope, Option(help="How far LSL reaches, unless you have an LSL configuration.")]
+Peers = Annotated[list[str] | None, Option("--peer", help="A host to reach directly; may repeat.")]
+Helmet = Annotated[System, Option(help="The simulated scanner.")]
+Seed = Annotated[int, Option(min=0, help="Chooses the simulated patient.")]
+OnTime = Annotated[float, Option(min=0.1, help="Seconds for which the stimulator is on.")]
+OffTime = Annotated[float, Option(min=0, help="Seconds for which it rests.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"rtmeg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    setup: Annotated[
+        Path | None, Argument(help="A folder with a service.toml, and perhaps a client.py to run.")
+    ] = None,
+    duration: Duration = None,
+    browser: Annotated[bool, Option(help="Open the dashboard.")] = True,
+    system: Helmet = System.neuromag,
+    seed: Seed = 0,
+    on_s: OnTime = 6,
+    off_s: OffTime = 10,
+    speed: Speed = 1,
+) -> None:
+    """Run the service on a simulated patient with a vagus nerve stimulator."""
+    with contextlib.suppress(KeyboardInterrupt):
+        from rtmeg.cli.demo import run_demo
+
+        raise typer.Exit(run_demo(setup, duration, browser, system.value, seed, on_s, off_s, speed))
+
+
+@app.command()
+def serve(config: ConfigFile) -> None:
+    """Run the live service."""
+    with contextlib.suppress(KeyboardInterrupt):
+        from rtmeg.cli import live
+
+        live.serve(config)
+
+
+@app.command()
+def replay(
+    recording: RecordingFile,
+    name: Annotated[str, Option(help="Name of the LSL stream.")] = "rtmeg-replay",
+    loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
+    wait: Annotated[bool, Option("--wait", help="Begin when a consumer has connected.")] = False,
+    block_ms: Annotated[float, Option(min=0, max=1000, help="Length of a block.")] = 10,
+    speed: Speed = 1,
+    scope: Reach = Scope.machine,
+    peers: Peers = None,
+) -> None:
+    """Play a recording as an LSL stream, and its annotations as `NAME-markers`."""
+    with contextlib.suppress(KeyboardInterrupt):
+        from rtmeg.cli import sources
+
+        sources.set_scope(scope, peers or ())
+        sources.replay(recording, name, loop, wait, block_ms, speed)
+
+
+@app.command()
+def simulate(
+    name: Annotated[str, Option(help="Name of the LSL stream.")] = "rtmeg-simulator",
+    system: Helmet = System.neuromag,
+    seed: Seed = 0,
+    on_s: OnTime = 6,
+    off_s: OffTime = 10,
+    speed: Speed = 1,
+    scope: Reach = Scope.machine,
+    peers: Peers = None,
+) -> None:
+    """Send the demo's patient as an LSL stream, and the task's cues as `NAME-markers`."""
+    with contextlib.suppress(KeyboardInterrupt):
+        from rtmeg.cli import sources
+
+        sources.set_scope(scope, peers or ())
+        sources.simulate(name, system.value, seed, on_s, off_s, speed)
+
+
+@app.command()
+def process(
+    config: ConfigFile, recording: RecordingFile, out: Out, overwrite: Overwrite = False
+) -> None:
+    """Run the same causal engine over a recording, and write OUT/<stream>_raw.fif."""
+    from rtmeg.cli import files
+
+    files.process(config, recording, out, overwrite)
+
+
+@app.command()
+def check(config: ConfigFile) -> None:
+    """Validate a config, build its operators, and print ranks, conditions and warnings."""
+    from rtmeg.cli.check import run_check
+
+    run_check(config)
+
+
+@app.command()
+def streams(
+    wait_s: Annotated[float, Option(min=0.1, max=60, help="How long to listen.")] = 1,
+    scope: Reach = Scope.machine,
+    peers: Peers = None,
+) -> None:
+    """List the LSL streams in reach."""
+    from rtmeg.cli import sources
+
+    sources.list_streams(wait_s, sources.set_scope(scope, peers or ()))
+
+
+@app.command()
+def init(
+    source: Annotated[str, Argument(help="A recording, a table of sensors, or a stream's name.")],
+    out: Annotated[Path, Option(help="The file to write.")] = Path("service.toml"),
+    scope: Reach = Scope.machine,
+    peers: Peers = None,
+) -> None:
+    """Write a commented config for a recording or a stream."""
+    from rtmeg.cli.init import write_config
+
+    write_config(source, out, scope.value, peers or [])
+
+
+@app.command()
+def export(
+    recording: Annotated[Path, Argument(help="An XDF file that rtmeg recorded.")],
+    out: Out,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn a recording into FIF files, with flags, markers and changes as annotations."""
+    from rtmeg.io.export import export
+
+    for path in export(recording, out, overwrite):
+        print(f"Wrote {path}")
+
+
+@app.command()
+def keys(
+    name: Annotated[str, Argument(help="Name of the pair, such as `service` or `stimulus-pc`.")],
+    out: Out = Path(),
+) -> None:
+    """Make a CURVE key pair, to encrypt what ZeroMQ publishes."""
+    from rtmeg.io.publisher import make_keys
+
+    public, secret = make_keys(out, name)
+    print(f"Wrote {public}, which the other side needs, and {secret}, which stays private.")
+
+
+@app.command()
+def validate(
+    out: Annotated[Path, Option(help="The report to write.")] = Path("rtmeg-validation.html"),
+    quick: Annotated[bool, Option("--quick", help="Fewer trials.")] = False,
+    data: Annotated[
+        Path | None, Option(envvar="RTMEG_DATA", help="Folder of the public recordings.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Recompute the papers' simulations, and write a report that compares the figures."""
+    from rtmeg.cli import files
+
+    files.validate(out, quick, data, overwrite)

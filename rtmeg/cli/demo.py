@@ -1,0 +1,145 @@
+"""`rtmeg demo`: a simulated patient, through real LSL, into the service."""
+
+import contextlib
+import logging
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+import webbrowser
+from collections.abc import Iterator
+from pathlib import Path
+
+from rich.console import Group, RenderableType
+from rich.live import Live
+
+from rtmeg.cli.terminal import console, table
+from rtmeg.config import Config, load_config, patch_config
+from rtmeg.errors import RtmegError
+from rtmeg.io.player import Player
+from rtmeg.server.service import Service
+from rtmeg.server.status import Status, status
+from rtmeg.simulation.patient import Patient
+
+DEFAULT = Path(__file__).with_name("demo.toml")
+
+
+def run_demo(
+    setup: Path | None,
+    duration: float | None,
+    browser: bool,
+    system: str,
+    seed: int,
+    on_s: float,
+    off_s: float,
+    speed: float,
+) -> int:
+    """Returns the exit code: that of the set-up's client, if it has one."""
+    logging.getLogger("rtmeg").setLevel(logging.WARNING)
+    path = DEFAULT if setup is None else setup / "service.toml" if setup.is_dir() else setup
+    folder = path.absolute().parent if setup else Path.cwd()
+    config = _for_simulator(load_config(path), folder)
+    print("Simulating a patient and building the operators...")
+    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s)
+    player = Player(patient.description, markers=True)  # outlives the service, which reads it
+    with Service(config, folder, patient) as service, _playing(player, patient, speed):
+        address = service.runtime.outputs.publisher.address
+        while (state := service.runtime.state())[0] != "streaming":
+            if state[0] == "error":
+                raise RtmegError(state[1])
+            service.wait(0.05)
+        print(f"Dashboard: {service.url}   Streams: {address}   Ctrl-C stops the demo.")
+        if browser:
+            threading.Thread(target=webbrowser.open, args=[service.url], daemon=True).start()
+        end = time.monotonic() + (float("inf") if duration is None else duration)
+        if setup and setup.is_dir() and (folder / "client.py").is_file():
+            return _run_client(folder / "client.py", address, service, end)
+        _show(service, patient, end)
+    return 0
+
+
+def _for_simulator(config: Config, folder: Path) -> Config:
+    """The config with the simulator as its input, on loopback, and on ports that are free."""
+    name, port = f"rtmeg-demo-{os.getpid()}", config.publish.zmq.rpartition(":")[2]
+    source = dict.fromkeys(config.input.model_fields_set)
+    source |= {"lsl": name, "markers": [f"{name}-markers"], "wait_s": 30}
+    patch = {
+        "input": source,
+        "publish": {"zmq": f"tcp://127.0.0.1:{_free(int(port) if port.isdecimal() else 0) or '*'}"},
+        "control": {"host": None, "port": _free(config.control.port)},
+    }
+    return patch_config(config, patch, folder)
+
+
+def _free(port: int) -> int:
+    """`port` if it can be bound, or else 0."""
+    with contextlib.suppress(OSError, OverflowError), socket.create_server(("127.0.0.1", port)):
+        return port
+    return 0
+
+
+@contextlib.contextmanager
+def _playing(player: Player, patient: Patient, speed: float) -> Iterator[None]:
+    stop = threading.Event()
+
+    def play() -> None:
+        player.wait_for_consumer(stop)
+        player.play(patient.chunks(), stop, speed)
+
+    thread = threading.Thread(target=play, name="patient", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(0.3)
+
+
+def _run_client(script: Path, address: str, service: Service, end: float) -> int:
+    with subprocess.Popen([sys.executable, "-u", script, address, service.url]) as client:
+        try:
+            while client.poll() is None and time.monotonic() < end:
+                service.wait(0.1)
+            return client.poll() or 0
+        finally:
+            client.terminate()
+
+
+def _show(service: Service, patient: Patient, end: float) -> None:
+    with Live(console=console, auto_refresh=False) as live:
+        while True:
+            now = status(service.runtime)
+            live.update(_figures(now, patient), refresh=True)
+            if time.monotonic() >= end:
+                break
+            if not console.is_terminal:
+                print(_summary(now, patient))
+            service.wait(min(0.5 if console.is_terminal else 2, end - time.monotonic()))
+    print()
+
+
+def _summary(now: Status, patient: Patient) -> str:
+    latency = f"{now.latency.median_ms:.2f} ms" if now.latency else "none yet"
+    lost = now.input.dropped + now.input.missing
+    return (
+        f"{now.state}: {now.input.processed} samples, {lost} lost, "
+        f"processing {latency}, stimulator {'ON' if patient.stimulating else 'off'} (simulated)"
+    )
+
+
+def _figures(now: Status, patient: Patient) -> RenderableType:
+    rows = [
+        (
+            name,
+            stream.method,
+            stream.rank_removed,
+            None if stream.power_removed_db is None else f"{stream.power_removed_db:.1f} dB",
+            stream.onsets,
+            f"{stream.refit_duration_s * 1e3:.0f} ms" if stream.refit_duration_s else None,
+        )
+        for name, stream in now.streams.items()
+    ]
+    headings = "Stream", "Method", "Rank removed", "Power removed", "Onsets", "Refit"
+    return Group(_summary(now, patient), table(headings, rows), *now.warnings)

@@ -1,0 +1,74 @@
+"""`rtmeg init`."""
+
+import json
+import os
+from collections import Counter
+from pathlib import Path
+from string import Template
+
+import mne
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.config import parse_config
+from rtmeg.errors import RtmegError
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.sensors import load_sensors, read_sensors
+from rtmeg.io import lsl
+
+TEMPLATE = Path(__file__).with_name("template.toml")
+SIDES = {"left": (-45, 0, 35), "right": (45, 0, 35)}
+"""Example regions, in mm from the head's origin."""
+
+
+def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
+    if out.exists():
+        raise RtmegError(f"{out} exists. Choose another --out, or remove it first.")
+    path, info = Path(source), None
+    lines = []
+    if path.exists():
+        info = read_sensors(path)
+        lines.append('lsl = "rtmeg-replay"  # the stream\'s name; `rtmeg streams` lists them')
+        lines.append(f"sensors = {_quoted(_relative(path, out.parent))}")
+    else:
+        try:
+            info = lsl.describe(source, lsl.set_scope(scope, peers)).info
+        except RtmegError as error:
+            raise RtmegError(f"there is no file {source}, and {error.message}") from error
+        lines.append(f"lsl = {_quoted(source)}")
+        note = "not needed, as the stream has the coils' positions"
+        if info is None:
+            note = "NEEDED: name a recording of this system, or a table of sensors"
+        lines.append(f'# sensors = "subject_raw.fif"  # {note}')
+    lines.append(f'scope = "{scope}"  # "machine", or "lab" to find streams on other computers')
+    if peers:
+        lines.append(f"peers = {json.dumps(peers)}")
+    summary, origin = _survey(info)
+    regions = {
+        side: (origin + offset).round().astype(int).tolist() for side, offset in SIDES.items()
+    }
+    text = Template(TEMPLATE.read_text("utf-8")).substitute(
+        regions, summary=summary, input="\n".join(lines), origin=origin.round(1).tolist()
+    )
+    with out.open("x", encoding="utf-8") as file:
+        file.write(text)
+    step = "name a sensors file in it, and run" if info is None else "run"
+    print(f"Wrote {out}. Next, {step}: rtmeg check {out}")
+
+
+def _survey(info: mne.Info | None) -> tuple[str, Array]:
+    if info is None:
+        return "The stream holds no geometry.", np.array([0.0, 0.0, 40.0])
+    defaults = parse_config({})
+    sensors = load_sensors(defaults.input, info)
+    kinds = " and ".join(f"{count} {kind}" for kind, count in Counter(sensors.types).items())
+    return f"For {kinds} channels.", 1e3 * HeadModel(sensors, defaults.head).origin
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    inside = path.resolve().is_relative_to(folder.resolve())
+    return (Path(os.path.relpath(path, folder)) if inside else path.resolve()).as_posix()

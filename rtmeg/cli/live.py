@@ -1,0 +1,26 @@
+"""`rtmeg serve`."""
+
+import logging
+from pathlib import Path
+
+from rtmeg.config import load_config
+from rtmeg.server.service import Service
+
+log = logging.getLogger(__name__)
+
+
+def serve(path: Path) -> None:
+    with Service(load_config(path), path.absolute().parent) as service:
+        runtime = service.runtime
+        print(f"Dashboard and control: {service.url}")
+        print(f"Streams: {runtime.outputs.publisher.address}")
+        said: set[str] = set()
+        while True:
+            with runtime.lock:
+                warnings = runtime.engine.warnings() if runtime.engine else []
+            for warning in [*warnings, *(runtime.aligner.warnings if runtime.aligner else [])]:
+                # The figures in a warning change with each refit.
+                if (topic := "".join(c for c in warning if not c.isdigit())) not in said:
+                    said.add(topic)
+                    log.warning("warning: %s", warning)
+            service.wait(1)

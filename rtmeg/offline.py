@@ -1,0 +1,244 @@
+"""rtmeg's methods for MNE's `Raw`, `Epochs` and `Evoked`.
+
+Keyword arguments are the keys of a config file, with the same units. No function changes its
+input. Bad channels are left out of every fit, and channels other than MEG pass unchanged.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import mne
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.config import Config, load_config, parse_config
+from rtmeg.config.streams import METHODS, OUTSIDE_ONLY
+from rtmeg.engine import operator
+from rtmeg.engine.block import Layout
+from rtmeg.engine.stages import FITTERS, refuse_after_maxfilter, refuse_order
+from rtmeg.engine.stages.projection import projector_fields, rejection
+from rtmeg.engine.stages.spatial import SpatialStage
+from rtmeg.engine.tree import blaming, build_tree
+from rtmeg.engine.window import Moments, Window
+from rtmeg.errors import RtmegError, listing, suggest
+from rtmeg.geometry.sensors import Sensors
+from rtmeg.io import fif
+from rtmeg.io.description import Description
+from rtmeg.io.process import Run
+from rtmeg.io.recording import of_raw
+from rtmeg.io.spool import annotated
+
+__all__ = ["Operator", "apply", "bdssp", "dssp", "fit", "process"]
+
+Data: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
+Table = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A fitted spatial method: `output = matrix @ meg_channels`, in SI units. `fit` makes one."""
+
+    matrix: Array
+    """(outputs, inputs)."""
+    ch_names: list[str]
+    """The inputs."""
+    out_names: list[str]
+    """The outputs: the same channels, or regions."""
+    rank: int
+    """Of the output."""
+    report: dict[str, Any]
+    """The figures that the service's status gives for this method."""
+    _layout: Layout = field(repr=False)
+    _chain: operator.Chain = field(repr=False)
+    _methods: tuple[str, ...] = field(repr=False)
+    _rebuilds: bool = field(repr=False)
+
+    def apply(self, inst: Data) -> Data:
+        """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region."""
+        out = _loaded(inst)
+        picks = self._picks(out.ch_names)
+        if self._layout.kind == "sensor":
+            out.apply_function(
+                lambda x: self.matrix @ x, picks, channel_wise=False, verbose="error"
+            )
+            if self._rebuilds:
+                out.info["bads"] = [name for name in out.info["bads"] if name not in self.ch_names]
+            return out
+        data = self.matrix @ out.get_data(picks)
+        layout = replace(self._layout, sfreq=out.info["sfreq"])
+        info = fif.stream_info(Description.of_layout("", layout))
+        info.set_meas_date(out.info["meas_date"])
+        with mne.use_log_level("error"):
+            if isinstance(out, mne.Evoked):
+                return mne.EvokedArray(data, info, out.tmin, out.comment, out.nave)
+            if isinstance(out, mne.BaseEpochs):
+                made = mne.EpochsArray(
+                    data, info, out.events, out.tmin, out.event_id, on_missing="ignore"
+                )
+                made.metadata = out.metadata
+                return made
+            return annotated(mne.io.RawArray(data, info, out.first_samp), of_raw(out).notes)
+
+    def apply_forward(self, forward: mne.Forward) -> mne.Forward:
+        """The lead field as the output sees it, through this operator and all before it.
+
+        A source analysis of filtered data is biased unless it uses this lead field.
+        """
+        if self._layout.kind != "sensor":
+            raise RtmegError("this operator gives regions. Use the one that gives channels.")
+        rows, filtered = self._picks(forward["sol"]["row_names"]), forward.copy()
+        # MNE recomputes the solution from its original whenever orientations are converted.
+        for lead in (filtered["sol"]["data"], filtered["_orig_sol"]):
+            lead[rows] = operator.through(self._chain, lead[rows].astype(float))
+        return filtered
+
+    def _picks(self, names: list[str]) -> list[int]:
+        if missing := [name for name in self.ch_names if name not in names]:
+            raise RtmegError(f"{listing(missing)} are missing. Fit on the same MEG channels.")
+        return [names.index(name) for name in self.ch_names]
+
+
+def fit(
+    inst: Data,
+    method: str,
+    *,
+    head: Table | None = None,
+    after: Operator | None = None,
+    center: bool = True,
+    **settings: Any,
+) -> Operator:
+    """Fit a spatial method on all of `inst`, except stretches annotated as bad.
+
+    Args:
+        inst: `Raw`, `Epochs` (which are pooled) or `Evoked`.
+        method: Any stream method but the temporal ones, for which there is `process`.
+        head: The keys of `[head]`. Its `source_region` is given in place, like a region.
+        after: The operator that has been applied to `inst`, so that lead field and rank follow.
+        center: Remove each channel's mean before fitting.
+        settings: The method's keys. `region` takes a region's keys as a dictionary; `regions`
+            and `null` take dictionaries of those by name.
+    """
+    if method not in FITTERS:
+        raise RtmegError(f"'{method}' is no spatial method. {suggest(method, FITTERS)}", "method")
+    samples = _samples(inst, sensors := Sensors(_checked(inst).info))
+    config = _config(method, settings, head or {})
+    refuse_after_maxfilter(config, inst.info)
+    if after and after.out_names != sensors.names:
+        raise RtmegError("it was fitted on other channels, or gives regions.", "after")
+    refuse_order(method, after._methods if after else (), "after")
+    tree = build_tree(config, sensors, inst.info["sfreq"])
+    stage = tree.nodes[method].stage
+    assert isinstance(stage, SpatialStage)
+    whitener = tree.geometry.whitener(tree.marked)
+    samples[:, sorted(tree.marked)] = 0
+    if not np.isfinite(samples).all():
+        raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
+    moments = (
+        Moments.of(samples)
+        if center
+        else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+    )
+    window = Window(len(samples), 0, (moments,), samples[-2000:])
+    upstream = operator.Upstream(whitener, len(whitener), window).observed(window)
+    if after:
+        upstream = replace(upstream, rank=after.rank, chain=after._chain)
+    elif active := [p for p in sensors.info["projs"] if p["active"]]:
+        applied = rejection(projector_fields(active, sensors), whitener.good)
+        upstream = replace(upstream, rank=len(whitener) - applied.reads.shape[1], chain=(applied,))
+    with blaming(method):
+        result = stage.fitter.fit(upstream, None)
+    if result.warming_up:
+        raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
+    return Operator(
+        result.operator.fields(np.eye(len(sensors))),
+        sensors.names,
+        list(stage.layout.channels),
+        result.rank,
+        result.report,
+        stage.layout,
+        (*upstream.chain, result.operator),
+        (*(after._methods if after else ()), method),
+        stage.fitter.rebuilds_bads,
+    )
+
+
+def apply(inst: Data, method: str, **options: Any) -> Data:
+    """`fit` a method on `inst` and apply it there."""
+    return fit(inst, method, **options).apply(inst)
+
+
+def dssp(inst: Data, **options: Any) -> Data:
+    """DSSP exactly as published (Sekihara et al. 2016, equation 40), on all of `inst` at once.
+
+    It has no guard: a strong focal source may be removed. `apply(inst, "dssp")` has one.
+    """
+    return apply(inst, "dssp", **{"preset": "paper", "center": False} | options)
+
+
+def bdssp(inst: Data, region: Table, **options: Any) -> Data:
+    """bDSSP exactly as published (Sekihara et al. 2018, equation 29), on all of `inst` at once."""
+    return apply(inst, "bdssp", **{"preset": "paper", "center": False, "region": region} | options)
+
+
+def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[str, mne.io.BaseRaw]:
+    """What `rtmeg process` does, in memory: every stream of a config, computed causally.
+
+    `config` is a file, or its content as a dictionary. Flags become annotations.
+    """
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise RtmegError(f"process takes a Raw, not {type(raw).__name__}. Use fit or apply.")
+    parsed = parse_config(config) if isinstance(config, Mapping) else load_config(Path(config))
+    run = Run(parsed, of_raw(raw))
+    blocks: dict[str, list[Array]] = {name: [] for name in run.outputs}
+    notes = run.collect({name: kept.append for name, kept in blocks.items()}, lambda done: None)
+    streams = {}
+    for name, kept in blocks.items():
+        data, first = np.concatenate(kept).T, run.first_sample(name)
+        streams[name] = annotated(
+            mne.io.RawArray(data, run.info(name), first, verbose="error"), notes[name]
+        )
+    return streams
+
+
+def _checked(inst: Any) -> Any:
+    if not isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
+        raise RtmegError(f"expected MNE's Raw, Epochs or Evoked, not {type(inst).__name__}.")
+    return inst
+
+
+def _loaded(inst: Any) -> Any:
+    copy = _checked(inst).copy()
+    with mne.use_log_level("error"):
+        return copy if isinstance(copy, mne.Evoked) else copy.load_data()
+
+
+def _samples(inst: Any, sensors: Sensors) -> Array:
+    with mne.use_log_level("error"):
+        if isinstance(inst, mne.io.BaseRaw):
+            data = inst.get_data(sensors.names, reject_by_annotation="omit")
+        else:
+            data = inst.get_data(sensors.names)
+    if not data.size:
+        raise RtmegError("there are no samples to fit on. Are they all annotated as bad?")
+    return np.array(np.moveaxis(data, -2, -1).reshape(-1, len(sensors)), float)
+
+
+def _config(method: str, settings: dict[str, Any], head: Table) -> Config:
+    """A config with one stream, from arguments that give their regions in place."""
+    regions: dict[str, Any] = {}
+    stream, head = dict(settings), dict(head)
+    for table, key in ((stream, "region"), (head, "source_region")):
+        if isinstance(table.get(key), Mapping):
+            regions[key], table[key] = dict(table[key]), key
+    for key in ("regions", "null"):
+        if isinstance(stream.get(key), Mapping):
+            regions |= stream[key]
+            stream[key] = list(stream[key])
+    if method in ("dssp", "bdssp"):  # these need the passage of time, which a matrix lacks
+        stream |= {k: v for k, v in OUTSIDE_ONLY.items() if k in METHODS[method].model_fields}
+    return parse_config(
+        {"head": head, "regions": regions, "streams": {method: stream | {"method": method}}}
+    )

@@ -1,0 +1,1 @@
+"""The live service: its threads, and the HTTP endpoint."""

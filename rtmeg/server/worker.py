@@ -1,0 +1,86 @@
+"""The thread that refits, off the block path."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+
+from rtmeg.engine.job import Job, Result
+
+log = logging.getLogger(__name__)
+MOST_ABANDONED = 4
+"""Hung threads cannot be ended. With this many, no more are started until one returns."""
+
+
+class Worker:
+    """Runs one job at a time. A thread that hangs or dies is replaced, and its result ignored.
+
+    `lock` is the engine's: `install` runs under it, and so must every method here.
+    """
+
+    def __init__(self, lock: threading.RLock, install: Callable[[Result], None]) -> None:
+        self.refits = self.failures = self.restarts = 0
+        self.error: str | None = None
+        """Why the last refit failed, until one succeeds."""
+        self.duration_s: float | None = None
+        self._lock, self._install = lock, install
+        self._since: float | None = None
+        self._abandoned: list[threading.Thread] = []
+        self._start()
+
+    def _start(self) -> None:
+        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(
+            target=self._run, args=[self._jobs], name="refit", daemon=True
+        )
+        self._thread.start()
+
+    @property
+    def idle(self) -> bool:
+        return self._since is None
+
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive() and len(self._abandoned) < MOST_ABANDONED
+
+    def submit(self, job: Job) -> None:
+        self._since = time.monotonic()
+        self._jobs.put(job)
+
+    def supervise(self, timeout_s: float) -> None:
+        """Replace the thread if it has died, or has been at one job for too long."""
+        self._abandoned = [thread for thread in self._abandoned if thread.is_alive()]
+        hung = self._since is not None and time.monotonic() - self._since > timeout_s
+        if (hung or not self._thread.is_alive()) and len(self._abandoned) < MOST_ABANDONED:
+            self._fail(f"a refit took longer than {timeout_s:g} s" if hung else "the worker died")
+            self.restarts += 1
+            self._abandoned.append(self._thread)
+            self._jobs.put(None)
+            self._start()
+
+    def stop(self) -> None:
+        self._jobs.put(None)
+
+    def _fail(self, cause: str) -> None:
+        if cause != self.error:
+            log.warning("%s; the last good operators stay", cause)
+        self.error, self._since = cause, None
+        self.failures += 1
+
+    def _run(self, jobs: "queue.SimpleQueue[Job | None]") -> None:
+        while job := jobs.get():
+            start = time.perf_counter()
+            try:
+                result = job.run(time.perf_counter)
+                with self._lock:
+                    if jobs is self._jobs:
+                        self._install(result)
+                        self.duration_s = time.perf_counter() - start
+                        self.error = self._since = None
+                        self.refits += 1
+                        self.failures += bool(result.errors)
+            except Exception as error:  # noqa: BLE001 - whatever it was, the stream must go on
+                with self._lock:
+                    if jobs is self._jobs:
+                        self._fail(f"a refit failed: {error}")
