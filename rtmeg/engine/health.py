@@ -58,7 +58,10 @@ def diagnose(
         warning = f"{len({*found, *faults})} channels are flat or noisy. Check the acquisition."
     else:
         for channel, reason in faults.items():
-            found[channel] = Finding(found[channel].reason if channel in found else reason, now)
+            first = found[channel].reason if channel in found else reason
+            # While a flat stretch is in the window, a channel that works again looks noisy.
+            if reason != "noisy" or first == "noisy":
+                found[channel] = Finding(first, now)
     if found:
         used[list(found)] = False
         predictor = fit_predictor(mean, cov, used, sensors.noise)

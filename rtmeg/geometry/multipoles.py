@@ -43,7 +43,8 @@ def internal_basis(sensors: Sensors, origin: Array, order: int) -> Array:
 def external_basis(sensors: Sensors, order: int) -> Array:
     """The fields (channels, terms) of distant sources, up to `order`."""
     origin = sensors.positions.mean(0)
-    return _basis(sensors, sensors.info, origin, int_order=0, ext_order=order)[0]
+    basis, internal = _basis(sensors, sensors.info, origin, int_order=1, ext_order=order)
+    return basis[:, internal:]
 
 
 def separate(
@@ -74,6 +75,8 @@ def _basis(
 ) -> tuple[Array, int]:
     """The MEG rows of MNE's basis, compensated like the data, and its count of internal terms."""
     compensated = bool(info.compensation_grade)
+    if info["proc_history"]:  # MNE refuses the geometry of a recording that it has filtered
+        info = mne.Info(info.copy(), proc_history=[])
     try:
         basis, _, _, internal = mne.preprocessing.compute_maxwell_basis(
             info,

@@ -19,6 +19,8 @@ Form = Literal["inside", "outside"]
 NUMERICAL_FLOOR = 1e-13
 EDGE_MARGIN = 1.4
 MOST_COMPONENTS = 40
+LEAK_OVER_NOISE = 0.15
+"""The variance, over that of noise, which ongoing brain activity may have outside."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,22 @@ def noise_edge(values: Array) -> tuple[int, float]:
         if above == count:
             return count, edge
         count = above
+
+
+def needed_dimension(cov: Array, values: Array, vectors: Array, least: int) -> int:
+    """The size of subspace at which ongoing brain activity sinks into the noise outside.
+
+    `values` and `vectors` decompose the lead field's Gram matrix. The data's middle eigenvalues,
+    which a few strong sources hardly move, tell how far above the noise that spectrum lies.
+    """
+    near, far = vectors[:, :least], vectors[:, -min(60, len(values) // 3) :]
+    outer = np.maximum(np.linalg.eigvalsh(far.T @ cov @ far)[::-1], 0)
+    noise = float(outer[noise_edge(outer)[0] :].mean())
+    middle = slice(least // 3, least // 2 + 1)
+    inner = np.linalg.eigvalsh(near.T @ cov @ near)[::-1]
+    level = float(np.median((inner[middle] - noise) / values[middle]))
+    needed = int(np.sum(level * values > LEAK_OVER_NOISE * noise))
+    return max(least, min(needed, int(0.6 * len(values))))
 
 
 def intersect(

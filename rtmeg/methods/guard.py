@@ -13,13 +13,14 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.methods.linalg import complement, orthonormal, reject
 
-DIPOLE_FIT = 0.9
+DIPOLE_FIT = 0.85
 """Share of a pattern's power that the best dipole of the grid must explain."""
-PATCH_MISFIT = 0.008
-"""Share that the sources around that dipole may leave unexplained."""
-DOUBT = 6
+MISFIT = (0.006, 0.03)
+"""Share that the sources around it may leave unexplained: deep down, and near the sensors."""
+DOUBT = 8
 """A pattern that leaks up to this many times the limit is spared if it passes both fits."""
-NEIGHBOURS, PATCH_RANK = 19, 10
+NEIGHBOURS, PATCH_RANK = 33, 12
+MOST_SOURCES, MOST_PATCHES = 8, 3
 
 
 @dataclass(frozen=True)
@@ -34,22 +35,25 @@ class BrainModel:
     """Source positions, (n, 3)."""
     dipoles: Array
     """Two orthonormal fields for each position, (n, 2, channels)."""
+    misfit: Array
+    """What is allowed at each position."""
+    leak: Array
+    """For each size of subspace, the share that a very superficial dipole has outside it."""
 
 
-def brain_model(lead: Array, points: Array, wide: Array) -> BrainModel:
-    """Calibrate the guard on a lead field of shape (channels, n, 3)."""
+def brain_model(lead: Array, points: Array, basis: Array, wide: int) -> BrainModel:
+    """Calibrate the guard on a lead field (channels, n, 3) and all its Gram eigenvectors."""
     fields = lead.transpose(1, 2, 0)
     power, axes = np.linalg.eigh(fields @ fields.transpose(0, 2, 1))
     power = np.maximum(power[:, 1:], 1e-12 * power.max())
     dipoles = (axes[:, :, 1:] / np.sqrt(power)[:, None]).transpose(0, 2, 1) @ fields
-    limit = float(np.clip(1.5 * leak(dipoles, wide), 1e-3, 0.05))
-    return BrainModel(wide, limit, points, dipoles.astype(np.float32))
-
-
-def leak(dipoles: Array, basis: Array) -> float:
-    """The share of its power that one of the most superficial dipoles has outside `basis`."""
-    flat = dipoles.reshape(-1, len(basis))
-    return float(np.percentile(np.sum(flat**2, 1) - np.sum((flat @ basis) ** 2, 1), 95))
+    dipoles = dipoles.astype(np.float32)
+    spectra = (dipoles.reshape(-1, len(basis)) @ basis[:, ::-1].astype(np.float32)) ** 2
+    outside = np.cumsum(spectra, axis=1)[:, ::-1]
+    leak = np.percentile(outside[::3], 95, axis=0)
+    limit = float(np.clip(1.5 * leak[wide], 1e-3, 0.05))
+    misfit = np.clip(20 * outside[:, wide].reshape(-1, 2).max(1), *MISFIT)
+    return BrainModel(basis[:, :wide].copy(), limit, points, dipoles, misfit, leak)
 
 
 def spare(patterns: Array, model: BrainModel) -> tuple[Array, Array]:
@@ -62,16 +66,13 @@ def spare(patterns: Array, model: BrainModel) -> tuple[Array, Array]:
     suspects = _within(span, model.wide, DOUBT * model.limit)
     if not suspects.shape[1]:
         return patterns, suspects
-    brain = span[:, :0]
     # A dipole fixes the mixture far more precisely than the least leak does, so it goes first.
-    while brain.shape[1] < suspects.shape[1] and (patch := _patch(span, brain, model)) is not None:
-        more = _within(span, orthonormal(np.hstack([brain, patch])), PATCH_MISFIT)
-        more = _within(more, model.wide, DOUBT * model.limit)
-        if more.shape[1] <= brain.shape[1]:
-            break
-        brain = more
+    brain = _dipolar(span, min(suspects.shape[1], MOST_SOURCES), model)
     unexplained = suspects @ complement(orthonormal(suspects.T @ brain))
-    brain = np.hstack([brain, _within(unexplained, model.wide, model.limit)])
+    for count, field in enumerate(_within(unexplained, model.wide, model.limit).T):
+        refine = count < MOST_PATCHES and span.shape[1] > suspects.shape[1]
+        field = _refined(field[:, None], span, brain, model) if refine else field[:, None]
+        brain = np.hstack([brain, orthonormal(reject(field, brain))])
     courses = orthonormal(np.linalg.lstsq(patterns, brain)[0])
     return patterns @ complement(courses), patterns @ courses
 
@@ -84,21 +85,55 @@ def _within(span: Array, basis: Array, limit: float) -> Array:
     return chosen
 
 
-def _patch(span: Array, known: Array, model: BrainModel) -> Array | None:
-    """The fields around the dipole that best fits `span` beyond `known`, if it fits well.
+def _dipolar(span: Array, most: int, model: BrainModel) -> Array:
+    """The directions of `span` that one dipole each explains, by RAP-MUSIC."""
+    brain = span[:, :0]
+    while brain.shape[1] < most:
+        best, fit = _scan(span @ complement(span.T @ brain), brain, model)
+        if fit < DIPOLE_FIT:
+            break
+        more = _within(span, _with_patch(brain, best, model), model.misfit[best])
+        more = _within(more, model.wide, DOUBT * model.limit)
+        if more.shape[1] <= brain.shape[1]:
+            break
+        brain = more
+    return brain
 
-    This is one step of RAP-MUSIC (Mosher and Leahy 1999).
-    """
-    rest = span @ complement(span.T @ known)
+
+def _refined(field: Array, span: Array, brain: Array, model: BrainModel) -> Array:
+    """The direction of `span` that a few synchronous sources explain, if `field` is close to it."""
+    basis, rest = brain, span @ complement(span.T @ brain)
+    for _ in range(MOST_PATCHES):
+        best, _ = _scan(orthonormal(reject(field, basis)), basis, model)
+        basis = _with_patch(basis, best, model)
+        close = _within(rest, basis, MISFIT[0])[:, :1]
+        if close.size and abs(close.T @ field).item() > 0.5:
+            return close
+    return field
+
+
+def _scan(span: Array, known: Array, model: BrainModel) -> tuple[int, float]:
+    """The dipole that best fits `span` once `known` is projected out, and the share it explains."""
     flat = model.dipoles.reshape(-1, len(span))
-    seen = (flat @ np.hstack([known, rest]).astype(np.float32)).reshape(len(model.points), 2, -1)
+    seen = (flat @ np.hstack([known, span]).astype(np.float32)).reshape(len(model.points), 2, -1)
     old, new = np.split(seen, [known.shape[1]], axis=2)
-    novel = 1.001 * np.eye(2) - old @ old.transpose(0, 2, 1)
-    fits = np.linalg.solve(novel, new @ new.transpose(0, 2, 1))
-    half = np.trace(fits, axis1=1, axis2=2) / 2
-    best = half + np.sqrt(np.maximum(half**2 - np.linalg.det(fits), 0))  # the larger eigenvalue
-    if best.max() < DIPOLE_FIT:
-        return None
-    distances = np.linalg.norm(model.points - model.points[best.argmax()], axis=1)
-    near = model.dipoles[np.argsort(distances)[:NEIGHBOURS]]
-    return orthonormal(near.reshape(-1, len(span)).T.astype(float))[:, :PATCH_RANK]
+    a, b, c = _products(new)
+    d, e, f = _products(old)
+    d, f = 1.001 - d, 1.001 - f
+    # The larger generalised eigenvalue of [[a, b], [b, c]] against [[d, -e], [-e, f]].
+    half, area = (a * f + c * d + 2 * b * e) / 2, d * f - e * e
+    fits = (half + np.sqrt(np.maximum(half**2 - area * (a * c - b * b), 0))) / area
+    return int(fits.argmax()), float(fits.max())
+
+
+def _products(pairs: Array) -> tuple[Array, Array, Array]:
+    x, y = pairs[:, 0].astype(float), pairs[:, 1].astype(float)
+    return np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)
+
+
+def _with_patch(basis: Array, centre: int, model: BrainModel) -> Array:
+    """`basis`, extended by the fields of the sources around one point of the grid."""
+    distances = np.linalg.norm(model.points - model.points[centre], axis=1)
+    near = model.dipoles[np.argsort(distances)[:NEIGHBOURS]].reshape(-1, len(basis)).astype(float)
+    patch = near.T @ np.linalg.eigh(near @ near.T)[1][:, -PATCH_RANK:]
+    return np.hstack([basis, orthonormal(reject(patch, basis), 1e-4)])

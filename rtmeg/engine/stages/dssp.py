@@ -1,6 +1,6 @@
 """`dssp`, `bdssp` and `cbdssp`: what the inside and outside of a subspace share in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -28,10 +28,23 @@ LOOK_BACK_S = 0.064
 class Subspace:
     """The split of the whitened channels' space."""
 
-    inside: Array
-    outside: Array
+    values: Array
+    vectors: Array
+    """The eigenvalues and eigenvectors of the lead field's Gram matrix."""
+    size: int
     brain: guard.BrainModel
-    leak: float
+
+    @property
+    def inside(self) -> Array:
+        return self.vectors[:, : self.size]
+
+    @property
+    def outside(self) -> Array:
+        return self.vectors[:, self.size :]
+
+    def grown(self, cov: Array) -> "Subspace":
+        """Large enough for the brain activity in `cov`."""
+        return replace(self, size=dssp.needed_dimension(cov, self.values, self.vectors, self.size))
 
 
 class Subspaces:
@@ -53,10 +66,9 @@ class Subspaces:
         if size > len(values) - 4:
             message = f"{size} leaves no room outside, with {len(values)} good channels. Lower it."
             raise RtmegError(message, "dimension")
-        wide = vectors[:, : max(size, beamspace.dimension(values, WIDE_FLOOR, 0.6))]
-        brain = guard.brain_model(lead, self._sources.points, wide)
-        inside, outside = vectors[:, :size].copy(), vectors[:, size:].copy()
-        return Subspace(inside, outside, brain, guard.leak(brain.dipoles, inside))
+        wide = max(size, beamspace.dimension(values, WIDE_FLOOR, 0.6))
+        brain = guard.brain_model(lead, self._sources.points, vectors, wide)
+        return Subspace(values, vectors, size, brain)
 
 
 class Past(NamedTuple):
@@ -81,6 +93,7 @@ class DsspFitter(Fitter):
         else:
             sources = context.region(settings.region)
             self._memory_s, self._onset = 0.0, False
+        self._grows = isinstance(settings, Dssp) and settings.dimension == "auto" and settings.guard
         self._subspace = Subspaces(sources, settings.dimension)
         # A fixed number of components correlates by chance until there are many more samples.
         fixed = 0 if settings.outside_components == "auto" else settings.outside_components
@@ -88,12 +101,15 @@ class DsspFitter(Fitter):
 
     def fit(self, upstream: Upstream, state: Past | None) -> Fit:
         settings, space, whitener = self._settings, self._subspace(upstream), upstream.whitener
-        report: dict[str, Any] = {"dimension": space.inside.shape[1], "rank_removed": 0}
+        report: dict[str, Any] = {"dimension": space.size, "rank_removed": 0}
         if upstream.count < min(self._least, upstream.window.length // 2):
             nothing = space.inside[:, :0]
             return Fit(
                 Operator.removing(nothing, nothing, whitener, True), upstream.rank, report, True
             )
+        if self._grows:
+            space = space.grown(upstream.cov)
+            report["dimension"] = space.size
         shared = dssp.intersect(
             upstream.cov,
             space.inside,
@@ -161,12 +177,12 @@ class DsspFitter(Fitter):
     ) -> onset.Watch:
         assert upstream.mean is not None
         whitener = upstream.whitener
-        filters = reject(space.outside, known[:, space.inside.shape[1] :])
+        filters = reject(space.outside, known[:, space.size :])
         limit = onset.limit_for(upstream.recent(filters, 500), self.layout.sfreq)
         # Samples to come fit the operator less well than those that it was fitted on.
-        limit *= 1 + (4 + 4 * known.shape[1] - 4 * space.inside.shape[1]) / upstream.count
+        limit *= 1 + (4 + 4 * known.shape[1] - 4 * space.size) / upstream.count
         weights = np.zeros(len(whitener.noise))
-        weights[whitener.good] = space.leak / whitener.noise[whitener.good] ** 2
+        weights[whitener.good] = space.brain.leak[space.size] / whitener.noise[whitener.good] ** 2
         reads = whitener.filters(filters).astype(np.float32)
         return onset.Watch(upstream.mean, reads, limit, operator, weights)
 
@@ -197,7 +213,7 @@ class CbdsspFitter(Fitter):
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
         space, whitener = self._subspace(upstream), upstream.whitener
-        report: dict[str, Any] = {"dimension": space.inside.shape[1]}
+        report: dict[str, Any] = {"dimension": space.size}
         if upstream.count < max(40, FIRST_FIT_S * self.layout.sfreq):
             operator = Operator.removing(space.inside, space.inside, whitener, True)
             return Fit(operator, space.outside.shape[1], report, warming_up=True)

@@ -17,6 +17,7 @@ from rtmeg.methods.smoothing import Smoother
 
 FADE_S = 0.02
 TAIL_S = 0.15
+YOUNG_S = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,28 +73,25 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
     """Old and new operators differ a little, which DC offsets would turn into a large step.
 
     So the new one is given the old one's output for the window's mean. The mean is never
-    subtracted as such, since it would carry slow artifact back in. Only while a stage is
-    young may its level move: to zero where the input has no offsets, and for region time courses.
+    subtracted as such, since it would carry slow artifact back in. Only in a stage's first
+    moments may its level move: region time courses are centred on zero, and channels lose a mean
+    that turns out to be mostly artifact.
     """
     if upstream.mean is None:
         return None
     level = fit.operator(upstream.mean)
-    young = (upstream.time - fit.born) * layout.sfreq < upstream.window.length / 4
-    if young and fit.operator.adaptive:
-        white = upstream.whitener.fields(level if layout.kind == "sensor" else upstream.mean)
-        diagonal = np.diag(upstream.cov) if layout.kind != "sensor" else _variances(fit, upstream)
-        if np.median(white**2 / (diagonal + 1e-30)) < 0.1:
-            return None
+    young = fit.operator.adaptive and upstream.time - fit.born <= YOUNG_S
     if layout.kind == "source" and (young or previous is None):
         return -level
     if previous is None:
-        return upstream.mean - level if fit.operator.keep and fit.operator.adaptive else None
-    before = previous.operator(upstream.mean)
-    return np.asarray(before - level + (0 if previous.offset is None else previous.offset))
-
-
-def _variances(fit: Fit, upstream: Upstream) -> Array:
-    return np.diag(upstream.below(fit.operator, None, fit.rank).cov)
+        before = upstream.mean if fit.operator.keep and fit.operator.adaptive else level
+    else:
+        before = previous.operator(upstream.mean) + (0 if previous.offset is None else previous.offset)
+    if young:
+        new, old = np.sum(upstream.whitener.fields(np.column_stack([level, before])) ** 2, axis=0)
+        if new < old / 2:
+            return None
+    return np.asarray(before - level)
 
 
 class Applied:
