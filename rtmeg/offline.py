@@ -22,7 +22,7 @@ from rtmeg.engine.stages import FITTERS, refuse_after_maxfilter, refuse_order
 from rtmeg.engine.stages.projection import projector_fields, rejection
 from rtmeg.engine.stages.spatial import SpatialStage
 from rtmeg.engine.tree import blaming, build_tree
-from rtmeg.engine.window import Moments, Window
+from rtmeg.engine.window import Window
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.io import fif
@@ -136,12 +136,7 @@ def fit(
     samples[:, sorted(tree.marked)] = 0
     if not np.isfinite(samples).all():
         raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
-    moments = (
-        Moments.of(samples)
-        if center
-        else Moments(len(samples), 0 * samples[0], samples.T @ samples)
-    )
-    window = Window(len(samples), 0, (moments,), samples[-2000:])
+    window = Window.whole(samples, inst.info["sfreq"], center)
     upstream = operator.Upstream(whitener, len(whitener), window).observed(window)
     if after:
         upstream = replace(upstream, rank=after.rank, chain=after._chain)

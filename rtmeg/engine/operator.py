@@ -90,13 +90,21 @@ class Upstream:
 
     def recent(self, filters: Array, most: int = 0) -> Array:
         """The last samples (samples, k), centred, behind whitened `filters` (good, k)."""
+        assert self.window.recent is not None
+        return self._behind(filters, self.window.recent[-most:])
+
+    def coarse(self, filters: Array) -> tuple[Array, float]:
+        """The same for a longer stretch at a lower rate, and that rate."""
+        assert self.window.coarse is not None
+        return self._behind(filters, self.window.coarse), self.window.sfreq / self.window.step
+
+    def _behind(self, filters: Array, samples: Array) -> Array:
         reads = self.whitener.filters(filters)
         for operator in reversed(self.since_window):
             back = reads if operator.writes is None else operator.writes @ reads
             reads = operator.reads @ back + (reads if operator.keep else 0)
-        assert self.window.recent is not None
-        recent: Array = self.window.recent[-most:] @ reads - self.window.statistics[0] @ reads
-        return recent
+        courses: Array = samples @ reads - self.window.statistics[0] @ reads
+        return courses
 
     def below(self, operator: Operator, offset: Array | None, rank: int) -> "Upstream":
         mean = None if self.mean is None else operator(self.mean)

@@ -16,7 +16,6 @@ from rtmeg.errors import RtmegError
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.sensors import Sensors
 
-RECENT_S = 2.0
 UNITS = {"mag": "T", "grad": "T/m"}
 
 
@@ -82,7 +81,7 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
         kept = old.taps.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
         if kept and kept.window.length == length:
             return kept
-        return Tap(length, min(length, max(200, round(RECENT_S * rate))))
+        return Tap(length, rate)
 
     taps["raw"] = tap("raw", sfreq)
     for name in sorted(config.streams, key=lambda name: len(config.ancestry(name))):

@@ -9,6 +9,8 @@ import numpy as np
 from rtmeg.arrays import Array
 
 CHUNKS = 10
+RECENT_S = 2.0
+COARSE_S, COARSE_HZ = 10.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,32 @@ class Window:
     """
 
     length: int
-    keep: int
-    """How many of the last samples are also kept as they are, in `recent`."""
+    sfreq: float
     chunks: tuple[Moments, ...] = ()
     recent: Array | None = None
+    """The last samples as they are."""
+    coarse: Array | None = None
+    """A longer stretch, as means of `step` samples."""
+    rest: int = 0
+    """Samples that have not yet filled a row of `coarse`."""
     position: int = 0
     """Samples offered so far."""
+
+    @classmethod
+    def whole(cls, samples: Array, sfreq: float, center: bool = True) -> "Window":
+        """All of a recording at once; without `center`, its raw second moments."""
+        moments = Moments.of(samples) if center else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+        window = cls(len(samples), sfreq, (moments,), samples)
+        return replace(window, coarse=window._means(samples))
+
+    @property
+    def step(self) -> int:
+        return max(1, round(self.sfreq / COARSE_HZ))
+
+    def _means(self, samples: Array) -> Array:
+        whole = samples[: len(samples) - len(samples) % self.step]
+        means: Array = whole.reshape(-1, self.step, samples.shape[1]).mean(1)
+        return means
 
     def extended(self, blocks: list[Array], position: int) -> "Window":
         if not blocks:
@@ -65,11 +87,13 @@ class Window:
             chunks.append(Moments.pooled((last, new)) if last else new)
             del chunks[:-CHUNKS]
             start = stop
-        if self.recent is not None and len(samples) < self.keep:
-            recent = np.concatenate([self.recent[len(samples) - self.keep :], samples])
-        else:
-            recent = samples[-self.keep :].copy()
-        return replace(self, chunks=tuple(chunks), recent=recent, position=position)
+        keep = min(self.length, max(200, round(RECENT_S * self.sfreq)))
+        recent = _last(self.recent, samples, max(keep, len(samples) + self.rest))
+        new_rows = self._means(recent[len(recent) - len(samples) - self.rest :])
+        rows = min(self.length, round(COARSE_S * self.sfreq)) // self.step
+        coarse, rest = _last(self.coarse, new_rows, rows), (self.rest + len(samples)) % self.step
+        recent = recent if len(recent) <= keep else recent[-keep:].copy()
+        return Window(self.length, self.sfreq, tuple(chunks), recent, coarse, rest, position)
 
     @property
     def count(self) -> int:
@@ -82,11 +106,17 @@ class Window:
         return total.mean, total.scatter / total.count
 
 
+def _last(old: Array | None, new: Array, count: int) -> Array:
+    if old is None or len(new) >= count:
+        return new[-count:]
+    return np.concatenate([old[len(new) - count :], new])
+
+
 class Tap:
     """The block path's end of a window: it only queues blocks, at most a window of them."""
 
-    def __init__(self, length: int, keep: int) -> None:
-        self.window = Window(length, keep)
+    def __init__(self, length: int, sfreq: float) -> None:
+        self.window = Window(length, sfreq)
         self._queue: deque[Array] = deque()
         self._queued = 0
         self._position = 0

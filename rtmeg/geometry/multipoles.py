@@ -75,8 +75,6 @@ def _basis(
 ) -> tuple[Array, int]:
     """The MEG rows of MNE's basis, compensated like the data, and its count of internal terms."""
     compensated = bool(info.compensation_grade)
-    if info["proc_history"]:  # MNE refuses the geometry of a recording that it has filtered
-        info = mne.Info(info.copy(), proc_history=[])
     try:
         basis, _, _, internal = mne.preprocessing.compute_maxwell_basis(
             info,
@@ -117,8 +115,8 @@ def _separate(
     operator = fields[:, :internal] @ inverse[:internal] @ select
     if settings.calibration or settings.cross_talk:
         options |= {"regularize": regularize, "cross_talk": settings.cross_talk}
-        operator, decoupler, corrected = _corrected(sensors, info, origin, options)
-        basis = _basis(sensors, corrected, origin, int_order=settings.int_order, ext_order=0)[0]
+        operator, decoupler = _corrected(sensors, info, origin, options)
+        basis = _basis(sensors, info, origin, int_order=settings.int_order, ext_order=0)[0]
         select = select @ (decoupler * good)
     unexplained = select - (fields / noise)[good] @ (inverse @ select)
     return {
@@ -131,8 +129,8 @@ def _separate(
 
 def _corrected(
     sensors: Sensors, info: mne.Info, origin: Array, options: dict[str, Any]
-) -> tuple[Array, Array, mne.Info]:
-    """The operator with the vendor's corrections, the cross-talk matrix and the moved coils."""
+) -> tuple[Array, Array]:
+    """The operator with the vendor's corrections, and the cross-talk matrix."""
     key = "cross_talk" if options["cross_talk"] else "calibration"
     identity = mne.io.RawArray(np.eye(info["nchan"])[:, sensors.picks], info, verbose="error")
     try:
@@ -145,4 +143,4 @@ def _corrected(
     if stored := result.info["proc_history"][0]["max_info"]["sss_ctc"]:
         rows = sensors.rows_in(stored["ch_names"])
         decoupler = stored["decoupler"].toarray().T[np.ix_(rows, rows)]  # stored transposed
-    return result.get_data(sensors.picks), decoupler, result.info
+    return result.get_data(sensors.picks), decoupler

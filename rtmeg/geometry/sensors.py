@@ -39,6 +39,8 @@ class Sensors:
             channel["ch_name"] for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_STIM_CH
         ]
         self.info: mne.Info = mne.pick_info(info, picks, verbose="error")
+        if self.info["proc_history"]:  # MNE refuses the geometry of a file that it has filtered
+            self.info = mne.Info(self.info, proc_history=[])
         if compensation_grade not in (None, self.info.compensation_grade or 0):
             self.info = _compensated(self.info, compensation_grade)
         pose = self.info["dev_head_t"]

@@ -1,9 +1,13 @@
 """Tell strong brain sources from interference among the components that DSSP found.
 
 No finite basis holds a source's whole field. The rest leaks outside, where a strong source
-stands above the noise and so enters the intersection. Its field still differs from interference
-in two ways: nearly all of it lies within a wider basis of the lead field, and a dipole
-explains it.
+stands above the noise and so enters the intersection. Its field still differs from interference:
+along the lead field's Gram eigenvectors its power falls as the eigenvalues do. The mean ratio of
+the two, called strain here, is about 1 for sources in the brain and far higher for interference.
+
+The principal vectors mix brain and interference freely, and a wrong unmixing distorts the source.
+So the time courses are first parted by speed, which leaves few candidates to mix, and the
+mixture within each group is then fixed by fitting patches of dipoles.
 """
 
 from dataclasses import dataclass
@@ -13,107 +17,106 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.methods.linalg import complement, orthonormal, reject
 
-DIPOLE_FIT = 0.85
-"""Share of a pattern's power that the best dipole of the grid must explain."""
-MISFIT = (0.006, 0.03)
-"""Share that the sources around it may leave unexplained: deep down, and near the sensors."""
-DOUBT = 8
-"""A pattern that leaks up to this many times the limit is spared if it passes both fits."""
-NEIGHBOURS, PATCH_RANK = 33, 12
-MOST_SOURCES, MOST_PATCHES = 8, 3
+FAST_STRAIN, SLOW_STRAIN = 14.0, 3.0
+"""The most that is spared. Moving metal is slow, and its many fields combine to a low strain."""
+FAST_SHARE = 0.05
+"""A time course is fast when this share of its variance passes the high-pass."""
+HIGH_PASS_S = 0.08
+MISMATCH = 0.03
+"""Share of a source's power that a wrong head model spreads beyond its patch."""
+NEIGHBOURS, PATCH_RANK, MOST_PATCHES = 19, 10, 6
 
 
 @dataclass(frozen=True)
 class BrainModel:
     """What the guard knows of the sources that it protects."""
 
-    wide: Array
-    """Orthonormal basis that holds nearly all of any source's field, (channels, k)."""
-    limit: float
-    """A pattern with a smaller share of its power outside `wide` comes from the brain."""
+    strain: Array
+    """Maps a unit field to a vector whose squared norm is its strain, (channels, channels)."""
+    misfit: Array
+    """The same for what a patch of dipoles leaves of it."""
     points: Array
     """Source positions, (n, 3)."""
     dipoles: Array
     """Two orthonormal fields for each position, (n, 2, channels)."""
-    misfit: Array
-    """What is allowed at each position."""
     leak: Array
     """For each size of subspace, the share that a very superficial dipole has outside it."""
 
 
-def brain_model(lead: Array, points: Array, basis: Array, wide: int) -> BrainModel:
-    """Calibrate the guard on a lead field (channels, n, 3) and all its Gram eigenvectors."""
+def brain_model(
+    lead: Array, points: Array, values: Array, vectors: Array, error: float
+) -> BrainModel:
+    """From a lead field (channels, n, 3) and the decomposition of its Gram matrix.
+
+    `error` is the share of a source's power that no model explains, as from wrong sensor gains.
+    """
     fields = lead.transpose(1, 2, 0)
     power, axes = np.linalg.eigh(fields @ fields.transpose(0, 2, 1))
     power = np.maximum(power[:, 1:], 1e-12 * power.max())
     dipoles = (axes[:, :, 1:] / np.sqrt(power)[:, None]).transpose(0, 2, 1) @ fields
-    dipoles = dipoles.astype(np.float32)
-    spectra = (dipoles.reshape(-1, len(basis)) @ basis[:, ::-1].astype(np.float32)) ** 2
-    outside = np.cumsum(spectra, axis=1)[:, ::-1]
-    leak = np.percentile(outside[::3], 95, axis=0)
-    limit = float(np.clip(1.5 * leak[wide], 1e-3, 0.05))
-    misfit = np.clip(20 * outside[:, wide].reshape(-1, 2).max(1), *MISFIT)
-    return BrainModel(basis[:, :wide].copy(), limit, points, dipoles, misfit, leak)
+    spectra = (dipoles[:: 1 + len(points) // 500].reshape(-1, len(values)) @ vectors) ** 2
+    leak = np.percentile(np.cumsum(spectra[:, ::-1], axis=1)[:, ::-1], 95, axis=0)
+    expected = len(values) * values[:, None] / values.sum()
+    strain, misfit = (vectors.T / np.sqrt(share * expected + error) for share in (1, MISMATCH))
+    return BrainModel(strain, misfit, points, dipoles.astype(np.float32), leak)
 
 
-def spare(patterns: Array, model: BrainModel) -> tuple[Array, Array]:
+def fast_directions(courses: Array, sfreq: float) -> Array:
+    """Orthonormal combinations of `courses` (samples, r) with power above about 2.5 Hz.
+
+    The filter is causal and short, so a source that began a moment ago already counts.
+    """
+    size = max(2, round(HIGH_PASS_S * sfreq))
+    for _ in range(3):
+        sums = np.cumsum(courses, axis=0)
+        courses = courses[size:] - (sums[size:] - sums[:-size]) / size
+    shares, directions = np.linalg.eigh(courses.T @ courses / max(1, len(courses)))
+    fast: Array = directions[:, shares > FAST_SHARE]
+    return fast
+
+
+def spare(patterns: Array, fast: Array, model: BrainModel) -> tuple[Array, Array]:
     """Split the patterns of uncorrelated unit-variance time courses into (interference, brain).
 
-    The principal vectors mix the two freely, so the whole span is searched for brain fields.
-    The interference is what remains uncorrelated with them.
+    `fast` comes from `fast_directions`. The interference is uncorrelated with what is spared.
     """
+    spared = fast @ _brain_courses(patterns @ fast, FAST_STRAIN, model)
+    rest = complement(spared)
+    limit = max(SLOW_STRAIN, 0.7 * FAST_STRAIN / max(1, rest.shape[1]))
+    spared = np.hstack([spared, rest @ _brain_courses(patterns @ rest, limit, model)])
+    return patterns @ complement(spared), patterns @ spared
+
+
+def _brain_courses(patterns: Array, limit: float, model: BrainModel) -> Array:
+    """Orthonormal combinations of the time courses whose fields the brain explains."""
     span = orthonormal(patterns)
-    suspects = _within(span, model.wide, DOUBT * model.limit)
-    if not suspects.shape[1]:
-        return patterns, suspects
-    # A dipole fixes the mixture far more precisely than the least leak does, so it goes first.
-    brain = _dipolar(span, min(suspects.shape[1], MOST_SOURCES), model)
-    unexplained = suspects @ complement(orthonormal(suspects.T @ brain))
-    for count, field in enumerate(_within(unexplained, model.wide, model.limit).T):
-        refine = count < MOST_PATCHES and span.shape[1] > suspects.shape[1]
-        field = _refined(field[:, None], span, brain, model) if refine else field[:, None]
-        brain = np.hstack([brain, orthonormal(reject(field, brain))])
-    courses = orthonormal(np.linalg.lstsq(patterns, brain)[0])
-    return patterns @ complement(courses), patterns @ courses
+    strains, directions = _ascending(model.strain @ span)
+    brain = span @ directions[:, strains < limit]
+    if 0 < brain.shape[1] < span.shape[1] and brain.shape[1] < MOST_PATCHES:
+        patches = orthonormal(model.misfit @ _patches(brain, model))
+        directions = _ascending(reject(model.misfit @ span, patches))[1]
+        brain = span @ directions[:, : brain.shape[1]]
+    return orthonormal(np.linalg.lstsq(patterns, brain)[0])
 
 
-def _within(span: Array, basis: Array, limit: float) -> Array:
-    """The directions of `span` with less than `limit` of their power outside `basis`."""
-    rest = reject(span, basis)
-    shares, directions = np.linalg.eigh(rest.T @ rest)
-    chosen: Array = span @ directions[:, shares < limit]
-    return chosen
+def _ascending(weighted: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(weighted.T @ weighted)
+    return values, vectors
 
 
-def _dipolar(span: Array, most: int, model: BrainModel) -> Array:
-    """The directions of `span` that one dipole each explains, by RAP-MUSIC."""
-    brain = span[:, :0]
-    while brain.shape[1] < most:
-        best, fit = _scan(span @ complement(span.T @ brain), brain, model)
-        if fit < DIPOLE_FIT:
+def _patches(fields: Array, model: BrainModel) -> Array:
+    """An orthonormal basis of the patches that explain `fields`, found as in RAP-MUSIC."""
+    basis = fields[:, :0]
+    for _ in range(min(fields.shape[1] + 2, MOST_PATCHES)):
+        rest, sizes, _ = np.linalg.svd(reject(fields, basis), full_matrices=False)
+        if not (unexplained := sizes**2 > 0.01).any():
             break
-        more = _within(span, _with_patch(brain, best, model), model.misfit[best])
-        more = _within(more, model.wide, DOUBT * model.limit)
-        if more.shape[1] <= brain.shape[1]:
-            break
-        brain = more
-    return brain
+        basis = _with_patch(basis, _scan(rest[:, unexplained], basis, model), model)
+    return basis
 
 
-def _refined(field: Array, span: Array, brain: Array, model: BrainModel) -> Array:
-    """The direction of `span` that a few synchronous sources explain, if `field` is close to it."""
-    basis, rest = brain, span @ complement(span.T @ brain)
-    for _ in range(MOST_PATCHES):
-        best, _ = _scan(orthonormal(reject(field, basis)), basis, model)
-        basis = _with_patch(basis, best, model)
-        close = _within(rest, basis, MISFIT[0])[:, :1]
-        if close.size and abs(close.T @ field).item() > 0.5:
-            return close
-    return field
-
-
-def _scan(span: Array, known: Array, model: BrainModel) -> tuple[int, float]:
-    """The dipole that best fits `span` once `known` is projected out, and the share it explains."""
+def _scan(span: Array, known: Array, model: BrainModel) -> int:
+    """The dipole that best fits `span` once `known` is projected out."""
     flat = model.dipoles.reshape(-1, len(span))
     seen = (flat @ np.hstack([known, span]).astype(np.float32)).reshape(len(model.points), 2, -1)
     old, new = np.split(seen, [known.shape[1]], axis=2)
@@ -123,7 +126,7 @@ def _scan(span: Array, known: Array, model: BrainModel) -> tuple[int, float]:
     # The larger generalised eigenvalue of [[a, b], [b, c]] against [[d, -e], [-e, f]].
     half, area = (a * f + c * d + 2 * b * e) / 2, d * f - e * e
     fits = (half + np.sqrt(np.maximum(half**2 - area * (a * c - b * b), 0))) / area
-    return int(fits.argmax()), float(fits.max())
+    return int(fits.argmax())
 
 
 def _products(pairs: Array) -> tuple[Array, Array, Array]:

@@ -18,8 +18,9 @@ from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import beamspace, dssp, guard, memory, smoothing
 from rtmeg.methods.linalg import decibels, orthonormal, reject
 
-WIDE_FLOOR = 2e-4
-"""Gram eigenvalues above this share of the largest make up the guard's wider basis."""
+GAIN_ERROR, REGION_ERROR = 3e-5, 3e-3
+"""Share of a source's power that no lead field explains: with gains off by 0.5 %, and in a
+region that misses the source by a centimetre or so."""
 FIRST_FIT_S = 0.15
 LOOK_BACK_S = 0.064
 
@@ -50,7 +51,8 @@ class Subspace:
 class Subspaces:
     """The subspace of some sources, for whatever bad channels and fixed operators lie above."""
 
-    def __init__(self, sources: Sources, dimension: int | Auto) -> None:
+    def __init__(self, sources: Sources, dimension: int | Auto, error: float = REGION_ERROR) -> None:
+        self._error = error
         self._sources = sources
         self._dimension = dimension
         self._cached = lru_cache(2)(self._compute)
@@ -66,8 +68,7 @@ class Subspaces:
         if size > len(values) - 4:
             message = f"{size} leaves no room outside, with {len(values)} good channels. Lower it."
             raise RtmegError(message, "dimension")
-        wide = max(size, beamspace.dimension(values, WIDE_FLOOR, 0.6))
-        brain = guard.brain_model(lead, self._sources.points, vectors, wide)
+        brain = guard.brain_model(lead, self._sources.points, values, vectors, self._error)
         return Subspace(values, vectors, size, brain)
 
 
@@ -89,12 +90,12 @@ class DsspFitter(Fitter):
         self._settings = settings
         if isinstance(settings, Dssp):
             sources = context.geometry.head.source_space
-            self._memory_s, self._onset = settings.memory_s, settings.onset
+            self._memory_s, self._onset, error = settings.memory_s, settings.onset, GAIN_ERROR
         else:
             sources = context.region(settings.region)
-            self._memory_s, self._onset = 0.0, False
+            self._memory_s, self._onset, error = 0.0, False, REGION_ERROR
         self._grows = isinstance(settings, Dssp) and settings.dimension == "auto" and settings.guard
-        self._subspace = Subspaces(sources, settings.dimension)
+        self._subspace = Subspaces(sources, settings.dimension, error)
         # A fixed number of components correlates by chance until there are many more samples.
         fixed = 0 if settings.outside_components == "auto" else settings.outside_components
         self._least = max(round(FIRST_FIT_S * self.layout.sfreq), 40, 10 * fixed)
@@ -121,7 +122,10 @@ class DsspFitter(Fitter):
         )
         found, spared = shared.patterns, shared.patterns[:, :0]
         if settings.guard:
-            found, spared = guard.spare(found, space.brain)
+            fast = shared.filters[:0].T  # what bDSSP removes is brain too, so speed says nothing
+            if isinstance(settings, Dssp):
+                fast = guard.fast_directions(*upstream.coarse(shared.filters))
+            found, spared = guard.spare(found, fast, space.brain)
         blind = np.hstack([space.inside, orthonormal(reject(spared, space.inside))])
         smoother = None
         if settings.form == "inside":

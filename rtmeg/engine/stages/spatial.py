@@ -89,7 +89,7 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
         before = previous.operator(upstream.mean) + (0 if previous.offset is None else previous.offset)
     if young:
         new, old = np.sum(upstream.whitener.fields(np.column_stack([level, before])) ** 2, axis=0)
-        if new < old / 2:
+        if new < old / 2 or not fit.operator.reads.size:
             return None
     return np.asarray(before - level)
 
