@@ -1,5 +1,6 @@
 """The routes of the control endpoint."""
 
+import mimetypes
 from pathlib import Path
 from typing import Annotated, Any, Protocol
 
@@ -8,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from rtmeg import __version__
 from rtmeg.config import Config
@@ -25,6 +26,10 @@ STATIC = Path(__file__).with_name("static")
 REFUSALS: dict[int | str, dict[str, Any]] = {code: {"model": Problem} for code in (404, 409, 422)}
 EXAMPLE = {"regions": {"left": {"center_mm": [-50, 10, 60], "radius_mm": 10}}}
 TRACES = 8
+Selection = Annotated[
+    str, Field(pattern=rf"^[^:]{{1,64}}(:[0-9]{{1,5}}(,[0-9]{{1,5}}){{0,{TRACES - 1}}})?$")
+]
+"""A stream and the indices of its channels to draw, as in `raw:0,5`; default: the first few."""
 
 
 class File(BaseModel):
@@ -200,6 +205,8 @@ def _changing(runtime: Runtime, control: Control) -> APIRouter:
 def _dashboard(runtime: Runtime, patient: Simulated | None) -> APIRouter:
     """The pages and the routes that only they use, which are no part of the public interface."""
     router = APIRouter(include_in_schema=False)
+    # Windows' registry may call scripts plain text, and browsers then refuse them as modules.
+    mimetypes.add_type("text/javascript", ".js")
 
     @router.get("/")
     def dashboard() -> Response:
@@ -210,20 +217,18 @@ def _dashboard(runtime: Runtime, patient: Simulated | None) -> APIRouter:
         return FileResponse(STATIC / "docs.html")
 
     @router.get("/v1/dashboard/view")
-    def view(
-        stream: Annotated[list[str], Query(max_length=12)],
-        channel: Annotated[list[str], Query(max_length=TRACES)] = [],  # noqa: B006
-    ) -> View:
+    def view(stream: Annotated[list[Selection], Query(max_length=12)]) -> View:
         with runtime.lock:
             layouts = runtime.outputs.layouts
             snapshot = runtime.outputs.display.snapshot(runtime.running_engine().sfreq)
         traces = {}
-        for name in stream:
+        for selection in stream:
+            name, _, listed = selection.partition(":")
             if layout := layouts.get(name):
-                picks = [layout.channels.index(c) for c in channel if c in layout.channels]
-                picks = picks or list(range(min(TRACES, len(layout.channels))))
+                wanted = map(int, listed.split(",")) if listed else range(TRACES)
+                picks = [pick for pick in wanted if pick < len(layout.channels)]
                 if trace := display.trace(snapshot, name, layout, picks):
-                    traces[name] = trace
+                    traces[selection] = trace
         return View.model_construct(
             traces=traces,
             stimulating=patient.stimulating if patient else None,

@@ -1,0 +1,53 @@
+// A form field for a key of a JSON schema.
+
+import { el } from "../dom.js";
+
+const variants = (schema) => (schema.anyOf ?? [schema]).filter((each) => each.type !== "null");
+const asText = (value) => (Array.isArray(value) ? value.join(", ") : String(value ?? ""));
+
+/** All the values that a key takes, or null if they cannot be listed. */
+function keywords(schema) {
+  const lists = variants(schema).map((each) =>
+    each.type === "boolean" ? [true, false] : (each.enum ?? ("const" in each ? [each.const] : null)));
+  return lists.includes(null) ? null : lists.flat();
+}
+
+/** Text that does not fit the schema goes as it is, and the service says what is wrong. */
+function parse(text, schema) {
+  const list = variants(schema).find((each) => each.type === "array");
+  if (list) {
+    const parts = text.split(/[\s,]+/).filter(Boolean);
+    return parts.map((part, index) => parse(part, list.prefixItems?.[index] ?? list.items ?? {}));
+  }
+  const numeric = variants(schema).some((each) => ["number", "integer"].includes(each.type));
+  return numeric && Number.isFinite(Number(text)) ? Number(text) : text;
+}
+
+function hint(schema) {
+  if (schema.default !== undefined && asText(schema.default)) return asText(schema.default);
+  const list = variants(schema).find((each) => each.type === "array");
+  if (!list) return "";
+  return list.prefixItems ? `${list.prefixItems.length} numbers` : "names";
+}
+
+/** Returns {node, read, edited}. `read` gives null for an empty field, which means the default. */
+export function field(key, schema, value, choices = keywords(schema)) {
+  let input;
+  let read;
+  if (schema.type === "boolean") {
+    input = el("input", { type: "checkbox", checked: Boolean(value) });
+    read = () => input.checked;
+  } else if (choices) {
+    input = el("select", {}, ...choices.map((choice) => new Option(asText(choice))));
+    input.selectedIndex = Math.max(0, choices.indexOf(value ?? null));
+    read = () => choices[input.selectedIndex] ?? null;
+  } else {
+    input = el("input", { value: asText(value), placeholder: hint(schema), autocomplete: "off" });
+    read = () => (input.value.trim() ? parse(input.value.trim(), schema) : null);
+  }
+  input.dataset.key = key;
+  const title = (schema.description ?? "").replaceAll("\n", " ").replaceAll("`", "");
+  const first = JSON.stringify(read());
+  const node = el("label", { className: "field", title }, key, input);
+  return { node, read, edited: () => JSON.stringify(read()) !== first };
+}

@@ -1,0 +1,87 @@
+// Adding, moving and removing a region, and choosing the streams that estimate it.
+
+import { patch } from "../api.js";
+import { $, changed, el, setOptions } from "../dom.js";
+import { notify, store, subscribe } from "../store.js";
+import { act, clear, onSubmit, requireNew } from "./action.js";
+
+const estimates = () => Object.entries(store.config.streams).filter(([, stream]) => stream.regions);
+
+/** A first estimate stream, for a config that has none. */
+function firstEstimate() {
+  const streams = store.config.streams;
+  let name = "rois";
+  for (let number = 2; Object.hasOwn(streams, name); number += 1) name = `rois${number}`;
+  const from = Object.keys(streams).find((each) => streams[each].method === "dssp") ?? "raw";
+  return [name, { method: "nulling", from }];
+}
+
+/** The changes to the streams, so that exactly `users` publish `region`. */
+function membership(region, users) {
+  const changes = {};
+  for (const [name, stream] of estimates()) {
+    if (users.includes(name) === stream.regions.includes(region)) continue;
+    const others = stream.regions.filter((each) => each !== region);
+    changes[name] = { regions: users.includes(name) ? [...others, region] : others };
+    if (stream.null?.includes(region)) changes[name].null = stream.null.filter((each) => each !== region);
+  }
+  if (!estimates().length && users.length) {
+    const [name, stream] = firstEstimate();
+    changes[name] = { ...stream, regions: [region] };
+  }
+  return changes;
+}
+
+export function mountRegions() {
+  const form = $("#regions form");
+  const { region: select, title, center, x, y, z, radius, users, discard } = form.elements;
+
+  const fill = (name, region) => {
+    title.value = "";
+    title.disabled = title.parentNode.hidden = Boolean(region);
+    center.disabled = center.hidden = Boolean(region?.label);
+    radius.disabled = radius.parentNode.hidden = region?.radius_mm === null;
+    discard.hidden = !region;
+    const start = region?.center_mm ?? store.sensors?.origin_mm.map((mm, axis) => mm + 40 * (axis === 2));
+    [x, y, z].forEach((input, axis) => (input.value = start?.[axis] ?? ""));
+    radius.value = region?.radius_mm ?? 10;
+    const option = (value, text, checked) => el("label", {}, el("input", { type: "checkbox", value, checked }), ` ${text}`);
+    const options = estimates().map(([each, stream], index) =>
+      option(each, `${each} (${stream.method})`, region ? stream.regions.includes(name) : index === 0));
+    const [first] = firstEstimate();
+    if (!options.length) options.push(option(first, `${first} (a new nulling stream)`, !region));
+    users.replaceChildren(el("legend", {}, "Estimate it in"), ...options);
+  };
+
+  subscribe(({ config }) => {
+    if (!config) return;
+    setOptions(select, [...Object.keys(config.regions), ["", "New region…"]]);
+    const [name, region] = [select.value, config.regions[select.value]];
+    const using = estimates().map(([each, stream]) => [each, stream.method, stream.regions]);
+    if (changed(form, [name, region, using])) fill(name, region);
+  });
+  select.onchange = () => {
+    clear(form);
+    notify();
+  };
+  onSubmit(form, async () => {
+    const name = select.value || title.value.trim();
+    const region = {};
+    if (!center.disabled) region.center_mm = [x, y, z].map((input) => input.valueAsNumber);
+    if (!radius.disabled) region.radius_mm = radius.valueAsNumber;
+    const streams = membership(name, [...users.querySelectorAll(":checked")].map((box) => box.value));
+    const apply = () => {
+      if (!select.value) requireNew(name, store.config.regions);
+      return patch({ regions: { [name]: region }, streams });
+    };
+    if (await act(form, apply, "Applied.")) {
+      select.value = name;
+      notify();
+    }
+  });
+  discard.onclick = () => {
+    const name = select.value;
+    if (!confirm(`Remove the region '${name}'?`)) return;
+    act(form, () => patch({ regions: { [name]: null }, streams: membership(name, []) }), "Removed.");
+  };
+}
