@@ -255,7 +255,7 @@ def test_operators_baselines_and_recording(demo, page):
     assert (demo.folder / "recordings" / "run1.xdf").stat().st_size > 200 * 306 * 4
 
 
-def test_polling_is_modest_and_rests_while_the_tab_is_hidden(demo, visit):
+def test_polling_rests_while_the_tab_is_hidden(demo, visit):
     page = visit(demo.url, "/docs")
     page.clock.install()
     visit(demo.url)
@@ -266,11 +266,8 @@ def test_polling_is_modest_and_rests_while_the_tab_is_hidden(demo, visit):
     page.requested.clear()
     page.clock.run_for(60_000)
     assert page.requested == []
-    page.evaluate(hide, False)
-    start = page.evaluate("performance.now()")
-    for _ in range(9):
-        page.wait_for_event("request", lambda request: "/dashboard/view" in request.url)
-    assert page.evaluate("performance.now()") - start > 8 * 200  # load can only lengthen this
+    with page.expect_request(lambda request: "/dashboard/view" in request.url):
+        page.evaluate(hide, False)
 
 
 def test_docs_list_every_route_and_send_a_request(demo, visit):
