@@ -71,6 +71,7 @@ def test_phantom_pairs():
 
 def test_bdssp_spares_the_source_whatever_the_background():
     got = values("background")
+    assert got["unguarded_few"] > 20
     assert got["live_few"] > 10
     assert got["live_few"] > got["live_many"] > 0
     assert [got["paper_kept"], got["live_kept"]] == pytest.approx([1, 1], abs=0.05)

@@ -10,8 +10,14 @@ from rtmeg.validation.measures import PAPER, correlation, cube, fit, share_kept
 from rtmeg.validation.section import Row, Section
 
 SIZE, MOMENT = 3, 5e-8
-METHODS = ("No filter", "bDSSP as published", "bDSSP with the defaults", "LCMV")
-STYLES = (("o-C0", 8), ("s-C1", 5), ("^--C2", 4), ("d-C3", 4))
+METHODS = {
+    "none": "No filter",
+    "paper": "bDSSP as published",
+    "live": "bDSSP with the defaults",
+    "unguarded": "bDSSP with guard = false",
+    "lcmv": "LCMV",
+}
+STYLES = (("o-C0", 8), ("s-C1", 5), ("^--C2", 4), ("v:C4", 4), ("d-C3", 4))
 SETUP = (
     "Neuromag helmet with channel gains off by 0.3%. The deep source of Table 1 has 50 nAm. The "
     f"background has {SIZE} times the sensors' noise, however many cortical sources share it. "
@@ -32,6 +38,7 @@ def _trial(scene: Scene, count: int) -> Array:
         np.eye(len(field)),
         fit(scene, past, "bdssp", region=region, **PAPER).matrix,
         fit(scene, past, "bdssp", region=region).matrix,
+        fit(scene, past, "bdssp", region=region, guard=False).matrix,
     )
     scores = [
         [
@@ -51,27 +58,28 @@ def study(quick: bool) -> Section:
     scores = np.median([[_trial(scene, n) for n in counts] for _ in range(repeats)], axis=0)
     few, many = scores[0], scores[counts.index(300)]
     rows = []
-    for index, key in (1, "paper"), (2, "live"):
-        name = METHODS[index]
+    for index, key in enumerate(("paper", "live", "unguarded"), 1):
+        name = METHODS[key]
         rows += [
             Row(f"{key}_few", f"{name}: background removed, 2 sources", few[index, 1], "{:.1f} dB"),
             Row(f"{key}_many", f"{name}: the same, 300 sources", many[index, 1], "{:.1f} dB"),
             Row(f"{key}_kept", f"{name}: deep source kept, 300 sources", many[index, 2], "{:.0%}"),
         ]  # fmt: skip
-    for key, name, score in zip(("none", "paper", "live", "lcmv"), METHODS, many, strict=True):
+    for (key, name), score in zip(METHODS.items(), many, strict=True):
         what = f"{name}: correlation with the deep source, 300 sources"
         rows.append(Row(f"{key}_correlation", what, score[0]))
     figure, axes = plots.panels(3)
     labels = ("Correlation with the deep source", "Background removed (dB)", "Deep source kept")
     for column, (each, label) in enumerate(zip(axes, labels, strict=True)):
-        for index in (1, 2) if column else range(4):
+        for index in (1, 2, 3) if column else range(len(METHODS)):
             style, size = STYLES[index]
             each.semilogx(counts, scores[:, index, column], style, ms=size)
         each.set(xlabel="Background sources", ylabel=label)
         each.set_xticks(counts, map(str, counts), fontsize=8)
         each.minorticks_off()
         each.set_ylim(*((-1, None) if column == 1 else (0, 1.05)))
-    figure.legend(axes[0].lines, METHODS, loc="outside upper center", ncols=4, frameon=False)
+    names = list(METHODS.values())
+    figure.legend(axes[0].lines, names, loc="outside upper center", ncols=5, fontsize=8)
     shown = [plots.finish(figure, f"Median over the backgrounds drawn: {repeats} for each count.")]
     title = "bDSSP against hundreds of sources"
     return Section("background", title, "No published counterpart", SETUP, rows, shown)
