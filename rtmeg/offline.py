@@ -4,6 +4,7 @@ Keyword arguments are the keys of a config file, with the same units. No functio
 input. Bad channels are left out of every fit, and channels other than MEG pass unchanged.
 """
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -33,6 +34,7 @@ from rtmeg.io.spool import annotated
 
 __all__ = ["Operator", "apply", "bdssp", "dssp", "fit", "process"]
 
+log = logging.getLogger(__name__)
 Data: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
 Table = Mapping[str, Any]
 
@@ -147,6 +149,8 @@ def fit(
         result = stage.fitter.fit(upstream, None)
     if result.warming_up:
         raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
+    for warning in [*tree.geometry.head.warnings, *result.report.get("warnings", [])]:
+        log.warning("%s", warning)
     return Operator(
         result.operator.fields(np.eye(len(sensors))),
         sensors.names,
@@ -189,6 +193,8 @@ def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[st
     run = Run(parsed, of_raw(raw))
     blocks: dict[str, list[Array]] = {name: [] for name in run.outputs}
     notes = run.collect({name: kept.append for name, kept in blocks.items()}, lambda done: None)
+    for warning in run.warnings():
+        log.warning("%s", warning)
     streams = {}
     for name, kept in blocks.items():
         data, first = np.concatenate(kept).T, run.first_sample(name)

@@ -117,11 +117,6 @@ def feedback(tmp_path_factory):
     )
 
 
-@pytest.mark.xfail(
-    reason="not met on the simulator's deep source; see services/neurofeedback/README.md",
-    raises=AssertionError,
-    strict=SEED == 0,
-)
 def test_feedback_follows_the_source(feedback):
     assert feedback.r >= 0.8
 

@@ -77,7 +77,6 @@ def test_bdssp_spares_the_source_whatever_the_background():
     assert got["lcmv_correlation"] > got["none_correlation"]
 
 
-@pytest.mark.xfail(strict=True, reason="the guard spares cortical sources outside the region")
 def test_bdssp_with_its_defaults_removes_two_cortical_sources():
     assert values("background")["live_few"] > 10
 

@@ -145,7 +145,7 @@ def check(config: ConfigFile) -> None:
 
 @app.command()
 def streams(
-    wait_s: Annotated[float, Option(min=0.1, max=60, help="How long to listen.")] = 1,
+    wait_s: Annotated[float, Option(min=0.7, max=60, help="How long to listen.")] = 1,
     scope: Reach = Scope.machine,
     peers: Peers = None,
 ) -> None:

@@ -1,5 +1,6 @@
 """`rtmeg process` and `validate`."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -32,6 +33,7 @@ def validate(out: Path, quick: bool, data: Path | None, overwrite: bool) -> None
         raise RtmegError(f"{out} exists. Choose another --out, or add --overwrite.")
     if not out.parent.is_dir():
         raise RtmegError(f"the folder {out.parent} does not exist. Choose another --out.")
+    logging.getLogger("rtmeg.offline").setLevel(logging.ERROR)  # the studies seek out the limits
     with progress_bar() as bar:
         sections = [study() for study in bar.track(studies(quick, data), description="Validating")]
     out.write_text(report.render(sections, quick), "utf-8")

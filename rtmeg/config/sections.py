@@ -108,7 +108,7 @@ class Refit(Settings):
 
     window_s: float = Field(10, ge=0.5, le=limits.WINDOW_S)
     """Length of the window."""
-    interval_s: float = Field(1, ge=0.05, le=limits.WINDOW_S)
+    interval_s: float = Field(2, ge=0.05, le=limits.WINDOW_S)
     """Time between periodic refits."""
     timeout_s: float = Field(10, ge=0.5, le=600)
     """A refit that takes longer is abandoned and a new worker starts."""

@@ -15,6 +15,7 @@ from rtmeg.errors import NotFoundError, suggest
 from rtmeg.geometry.sensors import Sensors
 
 DIAGNOSE_S = 1.0
+STRAINED_S = 0.4
 
 
 class Engine:
@@ -67,12 +68,14 @@ class Engine:
         """A refit, if it is time for one. Ask again only after it has ended."""
         now = self.time
         urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
-        forced = False
+        forced, interval = False, self.tree.config.refit.interval_s
         for stage in self._spatial:
             forced |= stage.forced or stage.forgetful
-            urgent |= stage.alarm.raised and not stage.frozen and self._schedule.may_hurry(now)
+            if not stage.frozen:
+                urgent |= stage.alarm.raised and self._schedule.may_hurry(now)
+                interval = min(interval, STRAINED_S) if stage.alarm.strained else interval
         if not (
-            urgent or forced or self._schedule.periodic(now, self.tree.config.refit.interval_s)
+            urgent or forced or self._schedule.periodic(now, interval)
         ):
             return None
         self._schedule.started(now, urgent)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.engine.operator import Operator
 
 SPAN_S = 0.01
 """The residual's power is averaged over this long."""
@@ -16,33 +15,35 @@ DEVIATIONS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """The residual outside the signal subspace, and how large it may be."""
+    """Measures the output's power outside the signal subspace. Its arrays are float32."""
 
-    mean: Array
-    filters: Array
-    """(channels, k), float32; blind to the brain and to known interference."""
+    whiten: Array
+    """One factor for each channel, or a matrix if there is a noise covariance."""
+    known: Array
+    """Orthonormal whitened directions of the brain and of known interference."""
     limit: float
-    operator: Operator
-    weights: Array
-    """The residual that each channel's squared output may explain as leak from the brain."""
+    leak: float
+    """The share of its power that a source in the brain may have outside."""
 
-    def explained(self, samples: Array) -> Array:
-        """The residual power that each sample would have if all that passes came from the brain."""
-        leak: Array = self.operator(samples - self.mean) ** 2 @ self.weights
-        return leak
+    def powers(self, centred: Array) -> tuple[Array, Array]:
+        """Each sample's power outside `known`, and in all."""
+        white = centred.astype(np.float32)
+        white = white * self.whiten if self.whiten.ndim == 1 else white @ self.whiten
+        inside, total = white @ self.known, np.vecdot(white, white)
+        return total - np.vecdot(inside, inside), total
 
 
 def span(sfreq: float) -> int:
     return max(3, round(SPAN_S * sfreq))
 
 
-def limit_for(residual: Array, sfreq: float) -> float:
-    """The highest averaged power that is usual, from a recent `residual` (samples, k)."""
+def limit_for(power: Array, sfreq: float, dimensions: int) -> float:
+    """The highest averaged power that is usual, from the `power` of recent samples."""
     size = span(sfreq)
-    power = np.convolve(np.sum(residual**2, axis=1), np.ones(size) / size, "valid")
+    power = np.convolve(power, np.ones(size) / size, "valid")
     usual = float(np.median(power))
     spread = 1.48 * float(np.median(abs(power - usual)))
-    return max(usual + DEVIATIONS * spread, 1.3 * usual, 1e-4 * residual.shape[1])
+    return max(usual + DEVIATIONS * spread, 1.3 * usual, 1e-3 * dimensions)
 
 
 class Alarm:
@@ -51,8 +52,10 @@ class Alarm:
     def __init__(self, sfreq: float) -> None:
         self.position = 0
         self.count = 0
+        self.strained = False
+        """A strong source in the brain leaks outside, so the guard should learn of it soon."""
         self._kernel = np.full(span(sfreq), 1 / span(sfreq))
-        self._past = np.zeros(span(sfreq) - 1)
+        self._past = np.zeros((2, span(sfreq) - 1))
         self._hold = round(HOLD_S * sfreq)
         self._since: int | None = None
         self._until = 0
@@ -62,11 +65,11 @@ class Alarm:
         """Whether a refit is wanted."""
         return self._since is not None
 
-    def step(self, watch: Watch | None, samples: Array) -> bool:
-        """Whether this block may hold artifact."""
+    def step(self, watch: Watch | None, out: Array, level: Array | None) -> bool:
+        """Whether this block of output, whose mean should be `level`, may hold artifact."""
         start = self.position
-        self.position += len(samples)
-        if watch and self._exceeds(watch, samples):
+        self.position += len(out)
+        if watch and self._exceeds(watch, out - level):
             if self._since is None:
                 self._since = self.position
                 self.count += start >= self._until
@@ -78,14 +81,16 @@ class Alarm:
     def answered(self, position: int, fade: int) -> None:
         """A fit on the samples up to `position` takes over, in the course of `fade` samples."""
         self._past = np.zeros_like(self._past)
+        self.strained = False
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
-    def _exceeds(self, watch: Watch, samples: Array) -> bool:
-        residual = (samples - watch.mean).astype(np.float32) @ watch.filters
-        power = np.vecdot(residual, residual)
-        if power.max() > watch.limit:
-            power = power - watch.explained(samples)
-        power = np.concatenate((self._past, power))
-        self._past = power[len(samples) :]
-        return bool(np.correlate(power, self._kernel).max() > watch.limit)
+    def _exceeds(self, watch: Watch, centred: Array) -> bool:
+        residual, total = watch.powers(centred)
+        both = np.concatenate((self._past, (residual, total)), axis=1)
+        self._past = both[:, len(centred) :]
+        outside = np.correlate(both[0], self._kernel)
+        if outside.max() <= watch.limit:
+            return False
+        self.strained |= outside.max() > 2 * watch.limit
+        return bool((outside - watch.leak * np.correlate(both[1], self._kernel)).max() > watch.limit)

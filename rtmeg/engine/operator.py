@@ -88,10 +88,15 @@ class Upstream:
         half = through(self.since_window, self.window.statistics[1])
         return self.whitener.covariance(through(self.since_window, half.T))
 
-    def recent(self, filters: Array, most: int = 0) -> Array:
+    def samples(self, count: int) -> Array:
+        """The last samples (count, channels), centred, in SI units."""
+        assert self.window.recent is not None
+        return through(self.since_window, (self.window.recent[-count:] - self.window.statistics[0]).T).T
+
+    def recent(self, filters: Array) -> Array:
         """The last samples (samples, k), centred, behind whitened `filters` (good, k)."""
         assert self.window.recent is not None
-        return self._behind(filters, self.window.recent[-most:])
+        return self._behind(filters, self.window.recent)
 
     def coarse(self, filters: Array) -> tuple[Array, float]:
         """The same for a longer stretch at a lower rate, and that rate."""

@@ -8,8 +8,8 @@ from rtmeg.arrays import Array
 from rtmeg.engine.block import INVALID, REPAIRED, Block
 from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
 
-ABSURD = 1e10
-"""In noise units: about a millitesla, which no MEG sensor reports."""
+ABSURD = 1e-2
+"""In T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""
 REVIEW_S = 0.5
 STEADY = 6.0
 """A suspect returns when its prediction errors stay within this many deviations."""
@@ -59,12 +59,11 @@ class Screen:
     def __call__(self, block: Block) -> tuple[Block, Block]:
         """The block as it came but finite, and the block that the streams read."""
         data = block.data if self._steps is None else block.data - self._steps
-        size = abs(block.data).max(0)
-        finite = (size < ABSURD * self._noise).all()
-        if finite and not self._suspects and not self._odd(data):
+        finite = abs(block.data).max() < ABSURD
+        if finite and not self._suspects and not (self.enabled and self._model(data).jumps(data)):
             self._last = data[-1]
             return block, block if self._steps is None else block._replace(data=data)
-        valid = abs(block.data) < ABSURD * self._noise
+        valid = abs(block.data) < ABSURD
         data = self._held(data, valid)
         hopeless = np.sum(~valid, axis=1) > len(self._noise) / 4
         repaired = self._repair(data, ~valid & ~hopeless[:, None], hopeless)
@@ -84,13 +83,6 @@ class Screen:
             self._predictor = fit_predictor(data[0], cov, used, self._noise)
         return self._predictor
 
-    def _scores(self, centred: Array) -> Array:
-        assert self._predictor
-        return abs(centred.astype(np.float32) @ self._predictor.scores)
-
-    def _odd(self, data: Array) -> bool:
-        return self.enabled and self._scores(data - self._model(data).mean).max() >= JUMP
-
     def _held(self, data: Array, valid: Array) -> Array:
         """A copy in which each invalid value is its channel's last valid one."""
         rows = np.maximum.accumulate(valid * np.arange(1, len(data) + 1)[:, None], axis=0)
@@ -109,7 +101,7 @@ class Screen:
         if self.enabled:
             trial = centred.copy()
             trial[:, channels] -= errors
-            scores = self._scores(trial).max(1)
+            scores = abs(trial.astype(np.float32) @ model.scores).max(1)
             if scores.max() >= JUMP:
                 found = set(model.culprits(trial[scores.argmax()])) - set(channels) - self._bads
                 if found:

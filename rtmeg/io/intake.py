@@ -53,6 +53,9 @@ class Intake:
         parts = self.aligner.split(samples)
         gaps = self._gaps(timestamps)
         count = len(timestamps)
+        if not gaps and not self._gap and count <= self._longest:
+            yield {name: Block(x, timestamps) for name, x in parts.items()}
+            return
         starts = sorted({*range(0, count, self._longest), *gaps})
         for start, stop in zip(starts, [*starts[1:], count], strict=True):
             flags = frozenset({GAP} if self._gap or start in gaps else ())

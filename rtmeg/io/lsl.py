@@ -20,6 +20,8 @@ from rtmeg.io.description import Description, parse
 LOST = (LostError, LslTimeoutError)
 """What a call on an inlet raises when its source has gone."""
 TIMEOUT_S = 3.0
+SEARCH_S = 0.7
+"""liblsl asks known hosts, this one included, only after half a second of multicast."""
 BUFFER_S = 60
 """liblsl drops silently beyond this. It exceeds `input.max_backlog_s`, which drops and counts."""
 CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
@@ -64,7 +66,7 @@ def set_scope(scope: str = "machine", peers: Sequence[str] = ()) -> str:
     return f'Discovery covers only {reach}; input.scope = "lab" or input.peers widens it.'
 
 
-def visible(wait_s: float = 0.5) -> list[Any]:
+def visible(wait_s: float = SEARCH_S) -> list[Any]:
     """The short headers of all streams in reach."""
     return sorted(pylsl.resolve_streams(wait_s), key=lambda found: found.name())
 

@@ -38,11 +38,6 @@ def scaled_pinv(columns: Array, rcond: float = 1e-10) -> tuple[Array, float]:
     return inverse, float(values[0] / max(values[-1], values[0] * 1e-16))
 
 
-def positive_inverse(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix."""
-    return np.linalg.inv(matrix)
-
-
 def decibels(power: float, reference: float) -> float:
     """A ratio of powers in dB, finite for any input."""
     return float(10 * np.log10(max(power, 1e-150) / max(reference, 1e-150)))

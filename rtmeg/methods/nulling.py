@@ -35,14 +35,14 @@ def modes(lead: Array, count: int = CANDIDATES) -> Modes:
 
 
 def overlap(regions: Sequence[Modes]) -> list[Array]:
-    """For each region, every mode's share c of the cross-talk from all the other regions."""
+    """For each region, every mode's share c of the cross-talk power from all the other regions."""
     shares = []
     for own in regions:
-        amplitude = np.zeros(len(own.values))
+        power = np.zeros(len(own.values))
         for other in regions:
             if other is not own:
-                amplitude += np.linalg.norm(own.vectors.T @ other.vectors * other.values, axis=1)
-        shares.append(amplitude / max(amplitude.sum(), 1e-300))
+                power += np.sum((own.vectors.T @ other.vectors * other.values) ** 2, axis=1)
+        shares.append(power / max(power.sum(), 1e-300))
     return shares
 
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.linalg import positive_inverse
 
 JUMP = 25.0
 """Prediction error, in standard deviations, from which a channel is examined."""
 MOST_AT_ONCE = 6
+GROUP, GROUP_JUMP = 8, 15.0
+"""A jump still stands out in the sum of a few scores, which costs far less to compute."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,17 @@ class Predictor:
     """Inverse covariance; rows and columns of channels left out of the model are zero."""
     scores: Array
     """Turns centred samples into prediction errors in standard deviations; float32."""
+    group_scores: Array
+    """The same for sums over groups of channels."""
     spread: Array
     """Standard deviation of each channel's prediction error; 0 for those left out."""
+
+    def jumps(self, samples: Array) -> bool:
+        """Whether any channel strays from its prediction by `JUMP` deviations."""
+        centred = (samples - self.mean).astype(np.float32)
+        if abs(centred @ self.group_scores).max() < GROUP_JUMP:
+            return False
+        return bool(abs(centred @ self.scores).max() >= JUMP)
 
     def errors(self, centred: Array, channels: list[int]) -> Array:
         """By how much `channels` differ from what all the other channels predict."""
@@ -66,10 +76,12 @@ def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predict
     # The floor keeps channels that were themselves predicted from looking perfectly predictable.
     level = _noise_level(scaled[np.ix_(used, used)])
     scaled[np.diag_indices(len(cov))] += 0.3 * level + 1e-13 * np.trace(scaled) + 1e-6
-    precision = positive_inverse(scaled) * scales
+    precision = np.linalg.inv(scaled) * scales
     spread = np.zeros(len(cov))
     spread[used] = np.diag(precision)[used] ** -0.5
-    return Predictor(mean, precision, (precision * spread).astype(np.float32), spread)
+    scores = (precision * spread).astype(np.float32)
+    padded = np.pad(scores, [(0, 0), (0, -len(cov) % GROUP)])
+    return Predictor(mean, precision, scores, padded.reshape(len(cov), GROUP, -1).sum(1), spread)
 
 
 def _noise_level(cov: Array) -> float:

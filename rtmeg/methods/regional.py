@@ -18,8 +18,15 @@ def audible(lead: Array) -> Array:
 
 
 def strongest_orientation(filters: Array, cov: Array, previous: Array | None = None) -> Array:
-    """The direction of most power behind `filters` (3, channels), with the sign of `previous`."""
-    direction: Array = np.linalg.eigh(filters @ cov @ filters.T)[1][:, -1]
+    """The direction of most power behind `filters` (3, channels), with the sign of `previous`.
+
+    Power is taken over each direction's noise gain, or the noisiest direction would win.
+    """
+    axes, gains, rows = np.linalg.svd(filters, full_matrices=False)
+    kept = gains > 1e-3 * gains[0]
+    best = np.linalg.eigh(rows[kept] @ cov @ rows[kept].T)[1][:, -1]
+    direction: Array = axes[:, kept] @ (gains[kept] * best)
+    direction /= np.linalg.norm(direction)
     sign = direction[np.argmax(abs(direction))] if previous is None else direction @ previous
     return direction if sign >= 0 else -direction
 

@@ -11,7 +11,6 @@ enter, never the channels' brain activity.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from rtmeg.arrays import Array
 
@@ -24,21 +23,23 @@ class Smoother:
     """One predictor for each of r references."""
 
     taps: Array
-    """Give the prediction error in units of `SURPRISE` deviations, (r, lags + 1, 1)."""
+    """Give the prediction error in units of `SURPRISE` deviations, (r, 1, lags + 1)."""
     gain: Array
     """From that error to the noise in the reference, (r, 1)."""
 
     @property
     def lags(self) -> int:
-        return int(self.taps.shape[1]) - 1
+        return int(self.taps.shape[2]) - 1
 
     def noise(self, references: Array) -> Array:
         """The noise (r, n) in the last n samples of `references` (r, lags + n)."""
+        references = np.ascontiguousarray(references)
         rows, step = references.strides
         shape = (len(references), references.shape[1] - self.lags, self.lags + 1)
-        past = as_strided(references, shape, (rows, step, step), writeable=False)
-        error = (past @ self.taps)[:, :, 0]
-        noise: Array = self.gain * error / (1 + error**4)
+        past = np.ndarray(shape, float, references.data, 0, (rows, step, step))
+        error = np.vecdot(past, self.taps)
+        square = error * error
+        noise: Array = self.gain * error / (1 + square * square)
         return noise
 
 
@@ -73,4 +74,4 @@ def fit_smoother(references: Array, quiet: Array, octaves: int) -> Smoother:
     variance = np.maximum(variance[:count, None], noise)
     scale = SURPRISE * np.sqrt(variance)
     taps = np.hstack([-taps, np.ones((count, 1))]) / scale
-    return Smoother(taps[..., None], scale * noise / variance)
+    return Smoother(taps[:, None], scale * noise / variance)

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from rtmeg.arrays import Array
@@ -29,6 +30,10 @@ class Acquisition:
         self._said = ""
         self._seen: list[Any] = []
         self._start = time.monotonic()
+        # The first search runs while the operators are built.
+        pool = ThreadPoolExecutor(1)
+        self._search: Future[list[Any]] | None = pool.submit(lsl.visible)
+        pool.shutdown(wait=False)
 
     def run(self) -> None:
         runtime = self._runtime
@@ -71,7 +76,7 @@ class Acquisition:
         self._said = message
 
     def _candidates(self) -> list[Any]:
-        self._seen = lsl.visible()
+        self._seen, self._search = self._search.result() if self._search else lsl.visible(), None
         return [found for found in self._seen if found.name() == self._name]
 
     def _find(self) -> Any:

@@ -82,7 +82,8 @@ class Outputs:
                 "from": stream and stream.source,
                 "bads": list(self._engine.bad_channels(name)) if stream or name == "raw" else [],
             }
-        if self.recorder and notes["raw"]["bads"] != self.publisher.streams["raw"]["bads"]:
+        known = self.publisher.streams.get("raw", {}).get("bads", [])
+        if self.recorder and notes["raw"]["bads"] != known:
             self.recorder.event("bads", lsl.clock(), bads=self._engine.bad_channels())
         self.publisher.describe(self.layouts, notes)
 

@@ -64,11 +64,12 @@ class Service:
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
             self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
             self.runtime = stack.enter_context(contextlib.closing(Runtime(config)))
+            acquisition = Acquisition(self.runtime, reach, self._stop)
             self.runtime.build()
             if config.record.start:
                 self.runtime.outputs.start_recording()
             stack.callback(self._halt)
-            self._spawn("acquisition", Acquisition(self.runtime, reach, self._stop).run)
+            self._spawn("acquisition", acquisition.run)
             for name in config.input.markers:
                 self._spawn(name, partial(read_markers, self.runtime, name, self._stop))
             self._spawn("supervisor", self._supervise)

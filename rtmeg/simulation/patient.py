@@ -17,7 +17,8 @@ TRIAL_S, TASK_S = 4, 3
 CUES = ("left", "right")
 SOURCES = [[-0.04, 0.0, 0.05], [0.04, 0.0, 0.05], [0.0, 0.035, 0.02]]
 """Left and right motor cortex, and a deep midline source; from the head's origin, in metres."""
-MOMENTS = [[0, 40e-9, 0], [0, 40e-9, 0], [60e-9, 0, 0]]
+MOMENTS = [[0, 40e-9, 0], [0, 40e-9, 0], [150e-9, 0, 0]]
+"""Peak moments in A·m. The deep source's field is a third of that of the ongoing activity."""
 EXTRA = {"STI101": "stim", "deep_amplitude": "misc", "stimulator": "misc"}
 """The cue as a trigger, and two channels that give the truth away."""
 

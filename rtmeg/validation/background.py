@@ -23,7 +23,7 @@ SETUP = (
     f"background has {SIZE} times the sensors' noise, however many cortical sources share it. "
     "Each filter is fitted on 10 s and scored on the next 10 s, as in live use. The deep source's "
     "time course is read from the channels with its true field as the weights, or else by an LCMV "
-    "beamformer on the same region."
+    "beamformer on the same region, given the true orientation."
 )
 
 
@@ -48,7 +48,7 @@ def _trial(scene: Scene, count: int) -> Array:
         ]
         for matrix in matrices
     ]
-    beamformer = fit(scene, past, "lcmv", regions={"deep": region}).matrix
+    beamformer = fit(scene, past, "lcmv", regions={"deep": region | {"orientation": DEEP_MOMENT}}).matrix
     return np.array([*scores, [abs(correlation(future @ beamformer.T, course)), np.nan, np.nan]])
 
 

@@ -18,7 +18,7 @@ from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import beamspace, dssp, guard, memory, smoothing
 from rtmeg.methods.linalg import decibels, orthonormal, reject
 
-GAIN_ERROR, REGION_ERROR = 3e-5, 3e-3
+GAIN_ERROR, REGION_ERROR = 3e-5, 1e-3
 """Share of a source's power that no lead field explains: with gains off by 0.5 %, and in a
 region that misses the source by a centimetre or so."""
 FIRST_FIT_S = 0.15
@@ -176,19 +176,19 @@ class DsspFitter(Fitter):
             smoothing.fit_smoother(references @ turn, noise, octaves),
         )
 
-    def _watch(
-        self, operator: Operator, known: Array, space: Subspace, upstream: Upstream
-    ) -> onset.Watch:
-        assert upstream.mean is not None
+    def _watch(self, operator: Operator, known: Array, space: Subspace, upstream: Upstream) -> onset.Watch:
         whitener = upstream.whitener
-        filters = reject(space.outside, known[:, space.size :])
-        limit = onset.limit_for(upstream.recent(filters, 500), self.layout.sfreq)
+        if whitener.mixing is None:
+            whiten, basis = whitener.filters(np.ones((len(whitener), 1)))[:, 0], np.zeros((len(whitener.noise), known.shape[1]))
+            basis[whitener.good] = known
+        else:
+            whiten, basis = whitener.filters(np.eye(len(whitener))), known
+        leak = float(space.brain.leak[space.size])
+        watch = onset.Watch(whiten.astype(np.float32), basis.astype(np.float32), np.inf, leak)
+        power = watch.powers(operator(upstream.samples(400)))[0]
+        limit = onset.limit_for(power, self.layout.sfreq, len(known) - known.shape[1])
         # Samples to come fit the operator less well than those that it was fitted on.
-        limit *= 1 + (4 + 4 * known.shape[1] - 4 * space.size) / upstream.count
-        weights = np.zeros(len(whitener.noise))
-        weights[whitener.good] = space.brain.leak[space.size] / whitener.noise[whitener.good] ** 2
-        reads = whitener.filters(filters).astype(np.float32)
-        return onset.Watch(upstream.mean, reads, limit, operator, weights)
+        return replace(watch, limit=limit * (1 + 4 * (1 + known.shape[1] - space.size) / upstream.count))
 
 
 def removal_report(

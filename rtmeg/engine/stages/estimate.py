@@ -116,6 +116,16 @@ class EstimateFitter(Fitter):
 
 
 class BeamformerFitter(EstimateFitter):
+    def _result(
+        self, upstream: Upstream, weights: Array, orientations: list[Array], **report: Any
+    ) -> Fit:
+        if upstream.window.length < 3 * upstream.rank:
+            report["warnings"] = [
+                f"{upstream.window.length} samples are few for data of rank {upstream.rank}, so "
+                "the beamformer cancels part of its own source. Fit on more, or raise loading."
+            ]
+        return super()._result(upstream, weights, orientations, **report)
+
     def _weights(
         self, rows: Sequence[Array], means: list[Array], cov: Array, previous: Orientations
     ) -> tuple[Array, list[Array]]:

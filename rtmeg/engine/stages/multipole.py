@@ -16,6 +16,8 @@ from rtmeg.geometry import multipoles
 from rtmeg.methods import dssp, exsss
 from rtmeg.methods.linalg import decibels, orthonormal
 
+REGION_ILL_CONDITIONED = 1e4
+
 
 class SssFitter(Fitter):
     """Keeps the internal part of the field."""
@@ -121,7 +123,7 @@ class ExsssFitter(SssFitter):
             weighted, inverse, condition = exsss.reweigh(basis / noise, self._weights)
             self._moved = weighted * noise, inverse / noise.T
             self._report["region_condition"] = condition
-            if condition >= multipoles.ILL_CONDITIONED:
+            if condition >= REGION_ILL_CONDITIONED:
                 self._warnings.append(
                     f"The basis about center_mm is ill conditioned ({condition:.0f}), so the "
                     "filter may fail. Move the centre towards the head's origin."

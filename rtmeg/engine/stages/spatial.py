@@ -38,6 +38,8 @@ class Fit:
 
     offset: Array | None = None
     """Added to the output. This and the rest are filled in by `refit`."""
+    level: Array | None = None
+    """The output for the window's mean."""
     whitener: Whitener | None = None
     chain: Chain = ()
     time: float = 0.0
@@ -66,7 +68,8 @@ def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) 
     fit = replace(
         fit, whitener=upstream.whitener, chain=upstream.chain, time=upstream.time, born=born
     )
-    return replace(fit, offset=_offset(fit, previous, upstream, fitter.layout))
+    offset = _offset(fit, previous, upstream, fitter.layout)
+    return replace(fit, offset=offset, level=upstream.below(fit.operator, offset, fit.rank).mean)
 
 
 def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) -> Array | None:
@@ -165,7 +168,7 @@ class SpatialStage(Stage):
         assert self._now
         fit, samples, flags = self._now.fit, block.data, block.flags
         out = self._now(samples)
-        onset = self.alarm.step(fit.watch, samples)
+        onset = self.alarm.step(fit.watch, out, fit.level)
         warming_up = fit.warming_up
         if self._old:
             share = self._fade[self._faded : self._faded + len(samples)]

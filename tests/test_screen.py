@@ -1,0 +1,122 @@
+"""Faulty channels, beside interference that must not be mistaken for them."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from rtmeg.geometry.sensors import Sensors
+from rtmeg.simulation.scene import Scene, helmet
+from tests.scenes import DSSP, centred, run, sphere, vendor_recording
+
+STREAMS = {
+    "clean": DSSP,
+    "sss": {"method": "sss", "from": "clean"},
+    "rois": {"method": "lcmv", "from": "clean", "regions": ["a"]},
+}
+SECTIONS = {"regions": {"a": sphere([0.04, 0, 0.04])}, "refit": {"window_s": 4}}
+CHANNEL, START = 100, 4205
+
+
+@cache
+def healthy():
+    scene = Scene(helmet(), 9, seed=1)
+    signal = scene.background() + scene.noise() + scene.implant(60) + 200 * scene.noise(1)
+    return scene, signal, run(scene.sensors.info, signal, STREAMS, **SECTIONS)[0]
+
+
+def spoil(fault, signal, unit):
+    x, rng = signal[:, CHANNEL], np.random.default_rng(0)
+    match fault:
+        case "nan":
+            x[START : START + 30] = np.nan
+        case "infinity":
+            x[START], x[START + 400] = np.inf, -1e30
+        case "jump":
+            x[START:] += 3000 * unit
+        case "jump of three":
+            signal[START:, CHANNEL - 1 : CHANNEL + 2] += np.array([900, -2000, 20]) * unit
+        case "dead":
+            x[START:] = np.nan
+        case "flat":
+            x[START:] = 0
+        case "saturated":
+            x[START:] = 1e5 * unit
+        case "noisy":
+            x[START:] += 100 * unit * rng.standard_normal(len(x) - START)
+        case "mildly noisy":
+            x[START:] += 12 * unit * rng.standard_normal(len(x) - START)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("nan", None),
+        ("infinity", None),
+        ("jump", None),
+        ("jump of three", None),
+        ("dead", "not finite"),
+        ("flat", "flat or saturated"),
+        ("saturated", "flat or saturated"),
+        ("noisy", "noisy"),
+        ("mildly noisy", "noisy"),
+    ],
+)
+def test_a_faulty_channel_does_not_spread(fault, reason):
+    scene, signal, expected = healthy()
+    spoil(fault, signal := signal.copy(), scene.unit[CHANNEL])
+    out, engine = run(scene.sensors.info, signal, STREAMS, **SECTIONS)
+    assert all(np.isfinite(each.data.astype("f4")).all() for each in out.values())
+    assert engine.bad_channels() == ({scene.sensors.names[CHANNEL]: reason} if reason else {})
+    assert fault == "mildly noisy" or out["rois"].flagged("repaired")[START]
+    others = abs(np.arange(306) - CHANNEL) > 1
+    for name, channels in (("clean", others), ("sss", slice(None))):
+        error = ((out[name].data - expected[name].data) / scene.unit)[START:, channels]
+        assert np.sqrt(np.mean(error**2, axis=1)).max() < 3, name  # the brain's own amplitude
+        assert error.std() < 1, name
+    assert (out["rois"].data - expected["rois"].data)[START:].std() < 0.3 * expected["rois"].data[START:].std()
+
+
+def test_a_channel_returns_once_its_fault_has_left_the_window():
+    scene, signal, _ = healthy()
+    signal = signal.copy()
+    signal[:1500, CHANNEL] = 0
+    assert run(scene.sensors.info, signal[:3000], STREAMS, **SECTIONS)[1].bad_channels()
+    assert not run(scene.sensors.info, signal, STREAMS, **SECTIONS)[1].bad_channels()
+
+
+@pytest.mark.parametrize("start", [0, START])
+def test_whole_samples_of_nan_are_flagged_and_kept_out_of_the_window(start):
+    scene, signal, expected = healthy()
+    signal = signal.copy()
+    signal[start : start + 95] = np.nan
+    out, engine = run(scene.sensors.info, signal, STREAMS, **SECTIONS)
+    assert all(np.isfinite(each.data).all() for each in out.values())
+    assert out["rois"].flagged("invalid")[start : start + 95].all()
+    assert scene.size(centred((out["clean"].data - expected["clean"].data)[5000:])) < 1
+    assert not engine.bad_channels()
+
+
+def test_interference_and_spikes_are_not_repaired():
+    scene, signal, _ = healthy()
+    tooth = scene.sized(scene.magnet(np.array([0.03, 0.08, -0.07]), np.ones(3)), 300)
+    spike = scene.sized(scene.dipoles([[0.07, 0, 0.03]], [[0, 1, 0]]), 100)
+    extra = np.outer(scene.times > 5, tooth) + np.exp(-(((scene.times[:, None] - 3) / 0.01) ** 2)) * spike
+    out, engine = run(scene.sensors.info, signal + extra + scene.pulses(3000, (7, 9)), STREAMS, **SECTIONS)
+    assert not out["clean"].flagged("repaired").any()
+    assert not engine.bad_channels()
+
+
+@pytest.mark.parametrize("vendor", ["neuromag", "ctf", "kit", "4d"])
+def test_real_recordings_raise_no_false_alarm(data, vendor):
+    raw = vendor_recording(data, vendor)[1]
+    out, engine = run(raw.info, raw.get_data(Sensors(raw.info).names).T, {"clean": DSSP}, head={})
+    assert list(engine.bad_channels()) == raw.info["bads"][:1]
+    assert not out["clean"].flagged("repaired").any()
+
+
+def test_the_real_bad_channel_is_found(sample):
+    sample.info["bads"] = []
+    signal = sample.get_data("meg").T
+    _, engine = run(sample.info, np.vstack([signal, signal[::-1], signal]), {"clean": DSSP}, head={})
+    assert engine.bad_channels() == {"MEG 2443": "noisy"}
