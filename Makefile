@@ -14,6 +14,7 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	for script in services/*/client.py docs/scripts/*.py; do $(BIN)/mypy $$script || exit 1; done
 	$(BIN)/lint-imports
 
 bench: .venv/installed

@@ -84,9 +84,12 @@ def vendor_recording(data, vendor):
         folder = data / "bti"
         files = [folder / f"test_{part}_solaris" for part in ("pdf", "config", "hs")]
         return files[0], mne.io.read_raw_bti(*files, preload=True)
-    path = data / {
-        "neuromag": "neuromag/sample/sample_audvis_2s_raw.fif",
-        "ctf": "ctf/test_ctf_comp_raw.fif",
-        "kit": "kit/nyu/test_5s.sqd",
-    }[vendor]
+    path = (
+        data
+        / {
+            "neuromag": "neuromag/sample/sample_audvis_2s_raw.fif",
+            "ctf": "ctf/test_ctf_comp_raw.fif",
+            "kit": "kit/nyu/test_5s.sqd",
+        }[vendor]
+    )
     return path, mne.io.read_raw(path, preload=True)

@@ -68,14 +68,19 @@ def test_process_writes_every_stream_and_never_overwrites(folder, recording):
         assert written.n_times == recording.n_times
         assert relative(written.get_data(), raw.get_data()) < 1e-6
         notes = dict(zip(written.annotations.description, written.annotations.onset, strict=True))
-        assert notes == pytest.approx({"warming_up": 0, "cue": 1.5, "interference_onset": 2}, abs=1e-3)
+        assert notes == pytest.approx(
+            {"warming_up": 0, "cue": 1.5, "interference_onset": 2}, abs=1e-3
+        )
     refused(rtmeg(*command, cwd=folder), "exists", "--overwrite")
 
 
 def test_check_prints_ranks_and_conditions(folder):
     result = rtmeg("check", folder / "service.toml")
     assert result.returncode == 0, result.stderr
-    assert all(word in result.stdout for word in ("151 MEG channels", "Rank", "Condition", "exsss", "Noise gain"))
+    assert all(
+        word in result.stdout
+        for word in ("151 MEG channels", "Rank", "Condition", "exsss", "Noise gain")
+    )
 
 
 @pytest.mark.parametrize(
@@ -130,7 +135,9 @@ def test_signals_stop_a_command_cleanly(folder, command, ready, number):
 @pytest.mark.skipif(sys.platform == "win32", reason="signals cannot be sent to one process")
 def test_an_interrupted_process_leaves_no_partial_result(folder, recording):
     mne.concatenate_raws([recording.copy() for _ in range(30)]).save(folder / "long_raw.fif")
-    with Process("process", "service.toml", "long_raw.fif", "--out", "result", cwd=folder) as process:
+    with Process(
+        "process", "service.toml", "long_raw.fif", "--out", "result", cwd=folder
+    ) as process:
         until((folder / "result").exists)
         process.child.terminate()
         assert process.child.wait(30) == 130

@@ -27,7 +27,10 @@ regions = ["Left"]
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
         TEXT.replace(" = ", "\xa0= ").encode(),
-        TEXT.replace("method", "Method").replace("nulling", "NULLING").replace("[input", "[Input").encode(),
+        TEXT.replace("method", "Method")
+        .replace("nulling", "NULLING")
+        .replace("[input", "[Input")
+        .encode(),
         TEXT.replace('["Left"]', '"Left"').encode(),
     ],
 )
@@ -85,7 +88,12 @@ def test_the_paper_preset_comes_and_goes_whole(tmp_path):
     live = parse_config({"streams": {"a": {"method": "dssp"}}}, tmp_path)
     paper = patch_config(live, {"streams": {"a": {"preset": "paper"}}}, tmp_path)
     it = paper.streams["a"]
-    assert (it.form, it.inside_components, it.outside_components, it.threshold) == ("inside", 20, 20, 0.99)
+    assert (it.form, it.inside_components, it.outside_components, it.threshold) == (
+        "inside",
+        20,
+        20,
+        0.99,
+    )
     assert not (it.guard or it.memory_s or it.onset or it.smoothing)
     back = patch_config(paper, {"streams": {"a": {"preset": None}}}, tmp_path)
     assert back.model_dump() == live.model_dump()
@@ -93,7 +101,11 @@ def test_the_paper_preset_comes_and_goes_whole(tmp_path):
 
 def test_a_patch_merges_removes_and_changes_methods(tmp_path):
     (tmp_path / "a.toml").write_text(TEXT + "components = 3\n[streams.b]\nmethod = 'sss'", "utf-8")
-    config = patch_config(load_config(tmp_path / "a.toml"), {"streams": {"b": None, "rois": {"method": "lcmv"}}}, tmp_path)
+    config = patch_config(
+        load_config(tmp_path / "a.toml"),
+        {"streams": {"b": None, "rois": {"method": "lcmv"}}},
+        tmp_path,
+    )
     assert list(config.streams) == ["rois"]
     assert config.streams["rois"].regions == ("Left",)
     whole = json.loads(config.model_dump_json(by_alias=True))

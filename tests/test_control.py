@@ -22,7 +22,10 @@ B = {"center_mm": [40, 0, 80], "radius_mm": 10}
 def flowing(folder, ports=FREE_PORTS):
     """A service whose input never ends."""
     rig, stop = Rig(folder), threading.Event()
-    with serving(folder, rig.config(rest=CONFIG + POWER), ports) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(folder, rig.config(rest=CONFIG + POWER), ports) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
 
         def send():
             while not stop.is_set():
@@ -52,7 +55,9 @@ def service(folder):
 
 def test_streams_and_regions_change_without_losing_a_sample(service):
     client = service.client(["raw", "rois"])
-    service.patch(regions={"b": B}, streams={"rois": {"regions": ["a", "b"]}, "sss": {"method": "sss"}})
+    service.patch(
+        regions={"b": B}, streams={"rois": {"regions": ["a", "b"]}, "sss": {"method": "sss"}}
+    )
     assert service.client("sss").receive().data.shape[1] == 151
     service.patch(regions={"b": {"center_mm": [30, 10, 80]}}, streams={"clean": {"threshold": 0.6}})
     collect(service.client("rois"), 100)
@@ -61,9 +66,15 @@ def test_streams_and_regions_change_without_losing_a_sample(service):
     blocks = {"raw": [], "rois": []}
     while sum("reconfigured" in block.flags for block in blocks["rois"]) < 3:
         blocks[(block := client.receive()).stream].append(block)
-    assert [b.channels for b in blocks["rois"] if "reconfigured" in b.flags] == [("a", "b"), ("a", "b"), ("a",)]
+    assert [b.channels for b in blocks["rois"] if "reconfigured" in b.flags] == [
+        ("a", "b"),
+        ("a", "b"),
+        ("a",),
+    ]
     for each in blocks.values():
-        np.testing.assert_allclose(np.diff(np.concatenate([b.timestamps for b in each])), 1e-3, atol=1e-6)
+        np.testing.assert_allclose(
+            np.diff(np.concatenate([b.timestamps for b in each])), 1e-3, atol=1e-6
+        )
         assert not any(b.missed or b.lost or "warming_up" in b.flags for b in each)
     revisions = [block.revision for block in blocks["rois"]]
     assert revisions == sorted(revisions)
@@ -75,7 +86,10 @@ def test_streams_and_regions_change_without_losing_a_sample(service):
         ({"streams": {"clean": {"treshold": 1}}}, "streams.clean.treshold"),
         ({"streams": {"clean": {"threshold": 7}}}, "streams.clean.threshold"),
         ({"streams": {"clean": None}}, "streams.rois.from"),
-        ({"streams": {"clean": {"method": "sss"}, "x": {"method": "dssp", "from": "clean"}}}, "streams.x.from"),
+        (
+            {"streams": {"clean": {"method": "sss"}, "x": {"method": "dssp", "from": "clean"}}},
+            "streams.x.from",
+        ),
         ({"streams": {"alpha": {"band_hz": [8, 900]}}}, "streams.alpha.band_hz"),
         ({"regions": {"a": {"center_mm": [0, 0, 900]}}}, "regions.a.center_mm"),
         ({"input": {"bads": ["nobody"]}}, "input.bads"),
@@ -124,7 +138,10 @@ def test_a_baseline_is_taken_saved_and_loaded(service):
     service.until(lambda status: status["streams"]["alpha"]["baseline_s"] > 1.5)
     assert service.post("streams/alpha/baseline/stop")["baseline"] == "ready"
     service.post("streams/alpha/baseline/save", name="rest")
-    assert service.http.post("/v1/streams/alpha/baseline/save", json={"name": "rest"}).status_code == 409
+    assert (
+        service.http.post("/v1/streams/alpha/baseline/save", json={"name": "rest"}).status_code
+        == 409
+    )
     service.patch(streams={"alpha": {"smoothing_s": 0.3}})
     assert "no_baseline" in flags()
     service.post("streams/alpha/baseline/load", name="rest")
@@ -145,14 +162,28 @@ def test_status_and_metrics_give_each_streams_figures(service):
     assert status["clean"]["refit_duration_s"] > 0
     assert status["rois"]["regions"]["a"]["crosstalk_db"] == {"a": 0}
     families = text_string_to_metric_families(service.http.get("/metrics").text)
-    names = {s.name for family in families for s in family.samples if s.labels.get("stream") == "clean"}
-    wanted = ("rank_removed", "cosine", "power_removed_db", "operator_age_seconds", "refit_duration_seconds")
+    names = {
+        s.name for family in families for s in family.samples if s.labels.get("stream") == "clean"
+    }
+    wanted = (
+        "rank_removed",
+        "cosine",
+        "power_removed_db",
+        "operator_age_seconds",
+        "refit_duration_seconds",
+    )
     assert names >= {f"rtmeg_{name}" for name in wanted}
 
 
 @pytest.mark.parametrize(
     "headers",
-    [{"Host": "evil.example"}, {"Host": "127.0.0.1.evil.example"}, {"Origin": "http://evil.example"}, {"Origin": "null"}, {"Origin": "http://127.0.0.1:1"}],
+    [
+        {"Host": "evil.example"},
+        {"Host": "127.0.0.1.evil.example"},
+        {"Origin": "http://evil.example"},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+    ],
 )
 def test_a_web_page_cannot_drive_the_service(service, headers):
     assert service.http.post("/v1/recording/start", headers=headers).status_code == 403
@@ -172,13 +203,19 @@ def test_callers_stay_within_the_configured_folders(service, folder, tmp_path):
 
 def test_large_requests_are_refused(service):
     assert service.http.patch("/v1/config", json={"x": "y" * 300_000}).status_code == 413
-    assert service.http.patch("/v1/config", content=(b" " * 1000 for _ in range(270))).status_code == 413
+    assert (
+        service.http.patch("/v1/config", content=(b" " * 1000 for _ in range(270))).status_code
+        == 413
+    )
 
 
 def test_token_and_curve_keys_keep_strangers_out(tmp_path):
     for name, out in (("service", "."), ("friend", "clients"), ("stranger", ".")):
         assert rtmeg("keys", name, "--out", out, cwd=tmp_path).returncode == 0
-    ports = FREE_PORTS.replace("[control]", "curve_key = 'service.key_secret'\ncurve_clients = 'clients'\n[control]\ntoken = 'sixteen-letters-long'")
+    ports = FREE_PORTS.replace(
+        "[control]",
+        "curve_key = 'service.key_secret'\ncurve_clients = 'clients'\n[control]\ntoken = 'sixteen-letters-long'",
+    )
     with flowing(tmp_path, ports) as service:
         for headers in ({}, {"Authorization": "Bearer wrong"}):
             assert service.http.get("/v1/status", headers=headers).status_code == 401
@@ -188,9 +225,16 @@ def test_token_and_curve_keys_keep_strangers_out(tmp_path):
         server = {"server_key": tmp_path / "service.key"}
         with (
             Client("rois", service.address) as plain,
-            Client("rois", service.address, client_key=tmp_path / "stranger.key_secret", **server) as stranger,
+            Client(
+                "rois", service.address, client_key=tmp_path / "stranger.key_secret", **server
+            ) as stranger,
         ):
-            collect(service.client("rois", client_key=tmp_path / "clients" / "friend.key_secret", **server), 1000)
+            collect(
+                service.client(
+                    "rois", client_key=tmp_path / "clients" / "friend.key_secret", **server
+                ),
+                1000,
+            )
             for outsider in (plain, stranger):
                 with pytest.raises(TimeoutError):
                     outsider.receive(0)
@@ -199,8 +243,18 @@ def test_token_and_curve_keys_keep_strangers_out(tmp_path):
 def test_schemathesis_finds_no_server_error(tmp_path):
     with flowing(tmp_path) as service:
         (tmp_path / "schemathesis.toml").write_text("[parameters]\n'path.name' = 'alpha'\n")
-        command = [Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"]
-        options = ["--checks=not_a_server_error", "--max-examples=25", "--seed=1", "--exclude-path=/health", "--phases=examples,coverage,fuzzing"]
+        command = [
+            Path(sys.executable).with_name("schemathesis"),
+            "run",
+            f"{service.url}/openapi.json",
+        ]
+        options = [
+            "--checks=not_a_server_error",
+            "--max-examples=25",
+            "--seed=1",
+            "--exclude-path=/health",
+            "--phases=examples,coverage,fuzzing",
+        ]
         result = subprocess.run([*command, *options], cwd=tmp_path, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout
         assert "Traceback" not in service.process.output

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from rtmeg.config.sections import Head
 from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.head import HeadModel
-from rtmeg.config.sections import Head
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.simulation.scene import LEAD, Scene, helmet
 from tests.scenes import DSSP, centred, db, engine_for, feed, run, vendor_recording
@@ -100,7 +100,9 @@ def test_memory_lasts_a_whole_stimulation_cycle_and_can_be_cleared():
 def test_memory_is_bounded_in_time():
     scene = Scene(helmet("ctf151"), 12, seed=14)
     signal = scene.background() + scene.noise() + scene.pulses(90, (0, 2))
-    _, engine = run(scene.sensors.info, signal, {"out": DSSP | {"memory_s": 4}}, refit={"window_s": 2})
+    _, engine = run(
+        scene.sensors.info, signal, {"out": DSSP | {"memory_s": 4}}, refit={"window_s": 2}
+    )
     assert engine.report("out")["rank_removed"] == 0
 
 
@@ -153,16 +155,22 @@ def test_a_bem_head_under_the_spherical_model(data, sample):
     upper = np.flatnonzero(skull["rr"][:, 2] > np.median(skull["rr"][:, 2]) - 0.02)[::3]
     points = {"rr": (skull["rr"] - 0.012 * skull["nn"])[upper], "nn": skull["nn"][upper]}
     trans = folder / "sample_audvis_trunc-trans.fif"
-    lead = mne.make_forward_solution(info, trans, mne.setup_volume_source_space(pos=points), bem, eeg=False)
+    lead = mne.make_forward_solution(
+        info, trans, mne.setup_volume_source_space(pos=points), bem, eeg=False
+    )
     lead = lead["sol"]["data"].reshape(306, -1, 3)
-    fields = np.einsum("cnk,nk->nc", lead, scene.rng.standard_normal((lead.shape[1], 3))) * scene.gain
+    fields = (
+        np.einsum("cnk,nk->nc", lead, scene.rng.standard_normal((lead.shape[1], 3))) * scene.gain
+    )
     brain = scene.sized(scene.rhythms(scene.rng.uniform(4, 30, len(fields))) @ fields, 3)
     quiet = brain + scene.noise()
     out, _ = run(info, quiet, STREAMS, head={})
     assert scene.size(out["out"].data - quiet) < 0.02 * scene.size(quiet)
 
     foci = strong(scene, fields[[5, 40, 80]], 30)
-    courses = np.hstack([scene.rhythms([6, 11]) * (scene.times > 12)[:, None], spike_trains(scene, 1, 8)])
+    courses = np.hstack(
+        [scene.rhythms([6, 11]) * (scene.times > 12)[:, None], spike_trains(scene, 1, 8)]
+    )
     truth = quiet + courses @ foci
     out, _ = run(info, truth + scene.implant(90) + scene.pulses(30, (6, 18)), STREAMS, head={})
     error = (out["out"].data - truth)[scene.times > 7]
@@ -181,7 +189,15 @@ def test_an_interferer_on_a_real_recording_falls_by_40_db(data, vendor):
     added = scene.sized(course * field, 30 * scene.size(centred(real)))
     out, engine = run(raw.info, real + added, STREAMS, head={})
     late = scene.times > 1
-    assert db(changed(scene, (out["out"].data - real)[late], course[late], added.std(0)[None] * 2**0.5)[0], 1) < -40
+    assert (
+        db(
+            changed(
+                scene, (out["out"].data - real)[late], course[late], added.std(0)[None] * 2**0.5
+            )[0],
+            1,
+        )
+        < -40
+    )
     alone, _ = run(raw.info, real, STREAMS, head={})
     left = centred((out["out"].data - alone["out"].data)[late])
     assert db(scene.size(left), scene.size(added)) < -35
@@ -201,5 +217,8 @@ def test_swaps_leave_no_step_with_offsets_of_1000_times_the_signal():
 def test_output_does_not_depend_on_later_input():
     scene = Scene(helmet("ctf151"), 3, seed=21)
     signal = scene.background() + scene.noise() + scene.implant(90)
-    first, second = (run(scene.sensors.info, signal + scene.pulses(size, (2, 3)), STREAMS)[0] for size in (1e-9, 900))
+    first, second = (
+        run(scene.sensors.info, signal + scene.pulses(size, (2, 3)), STREAMS)[0]
+        for size in (1e-9, 900)
+    )
     np.testing.assert_array_equal(first["out"].data[:2000], second["out"].data[:2000])

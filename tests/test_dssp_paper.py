@@ -39,7 +39,9 @@ def test_dssp_equals_equations_31_to_40(system):
     assert g.shape[1] >= 3
     cleaned = offline.dssp(scene.raw(signal), head=HEAD, dimension=55)
     assert relative(cleaned.get_data() / scene.unit[:, None], b - b @ g @ g.T) < 1e-7
-    fitted = offline.fit(scene.raw(signal), "dssp", head=HEAD, dimension=55, preset="paper", center=False)
+    fitted = offline.fit(
+        scene.raw(signal), "dssp", head=HEAD, dimension=55, preset="paper", center=False
+    )
     np.testing.assert_allclose(fitted.report["cosines"], cosines, atol=1e-7)
 
 
@@ -66,7 +68,9 @@ def test_cbdssp_keeps_the_intersection(pair):
     b = ((deep + shallow + noise) / scene.unit).T
     g, _ = literal_intersection(b, lead_of(scene, sphere(SHALLOW)), 12, 12, 1, 0.9)
     raw = scene.raw(deep + shallow + noise)
-    kept = offline.apply(raw, "cbdssp", region=sphere(SHALLOW), head=HEAD, dimension=12, center=False)
+    kept = offline.apply(
+        raw, "cbdssp", region=sphere(SHALLOW), head=HEAD, dimension=12, center=False
+    )
     # The paper reads the time course inside, and rtmeg outside; both are the deep source's.
     assert relative(kept.get_data() / scene.unit[:, None], b @ g @ g.T) < 0.1
     assert relative(kept.get_data().T, deep) < 0.3
@@ -74,7 +78,9 @@ def test_cbdssp_keeps_the_intersection(pair):
 
 def test_the_canceller_is_the_outside_form():
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((3000, 60)) + 20 * rng.standard_normal((3000, 3)) @ rng.standard_normal((3, 60))
+    x = rng.standard_normal((3000, 60)) + 20 * rng.standard_normal((3000, 3)) @ rng.standard_normal(
+        (3, 60)
+    )
     basis = np.linalg.qr(rng.standard_normal((60, 60)))[0]
     shared = dssp.intersect(np.cov(x.T), basis[:, :20], basis[:, 20:], form="outside")
     gains, references = dssp.canceller(shared.patterns, basis[:, :20], shared.edge)

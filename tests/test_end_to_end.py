@@ -49,7 +49,9 @@ def assert_looped(received, original):
 
 
 @pytest.mark.parametrize("player", ["rtmeg", "mne-lsl"])
-def test_every_sample_of_a_looped_recording_arrives_once_and_in_order(player, sample, sample_path, tmp_path, stack):
+def test_every_sample_of_a_looped_recording_arrives_once_and_in_order(
+    player, sample, sample_path, tmp_path, stack
+):
     name = unique()
     service = stack.enter_context(serving(tmp_path, source(name, sample_path) + STREAMS))
     client = service.client(NAMES)
@@ -59,7 +61,9 @@ def test_every_sample_of_a_looped_recording_arrives_once_and_in_order(player, sa
         stack.callback(PlayerLSL(sample.copy(), name=name, annotations=False).start().stop)
     blocks = collect(client, 1500, len(NAMES))
     rows = assert_looped(joined(blocks["raw"]), sample.get_data("meg").T)
-    np.testing.assert_array_equal(joined(blocks["triggers"])[:1500], sample.get_data("stim").T[rows[:1500]])
+    np.testing.assert_array_equal(
+        joined(blocks["triggers"])[:1500], sample.get_data("stim").T[rows[:1500]]
+    )
     stamps = np.concatenate([block.timestamps for block in blocks["raw"]])[:1500]
     np.testing.assert_allclose(np.diff(stamps), 1 / sample.info["sfreq"], atol=1e-6)
     for each in blocks.values():
@@ -98,7 +102,9 @@ def test_every_vendor_runs_live_and_from_file(data, vendor, tmp_path, stack):
     service.until(lambda status: status["state"] == "streaming")
     blocks = collect(service.client(["raw", "fixed", "alpha"]), 1000, 3)
     assert_looped(joined(blocks["raw"]), meg)
-    assert 0.05 < joined(blocks["fixed"]).std(0).mean() / meg.std(0).mean() < 5  # SSS is noisy on 4D
+    assert (
+        0.05 < joined(blocks["fixed"]).std(0).mean() / meg.std(0).mean() < 5
+    )  # SSS is noisy on 4D
     assert not service.status()["worker"]["failures"]
     result = rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path / "out")
     assert result.returncode == 0, result.stderr
@@ -115,12 +121,16 @@ def test_mne_lsl_coil_positions_replace_the_sensors_file(sample, tmp_path, stack
     assert status["bad_channels"] == {"MEG 2443": "noisy"}
     assert "centre of the sensors" in status["warnings"][0]
     positions = np.array(service.http.get("/v1/sensors").json()["positions_mm"])
-    np.testing.assert_allclose(positions, [1e3 * c["loc"][:3] for c in sample.info["chs"][:306]], atol=0.06)
+    np.testing.assert_allclose(
+        positions, [1e3 * c["loc"][:3] for c in sample.info["chs"][:306]], atol=0.06
+    )
 
 
 def test_the_wire_format_needs_no_client(sample, sample_path, tmp_path, stack):
     name = unique()
-    service = stack.enter_context(serving(tmp_path, source(name, sample_path) + STREAMS + "[streams.clean2]\nmethod = 'ssp'"))
+    service = stack.enter_context(
+        serving(tmp_path, source(name, sample_path) + STREAMS + "[streams.clean2]\nmethod = 'ssp'")
+    )
     socket = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.SUB))
     socket.linger, socket.rcvtimeo = 0, 40_000
     socket.connect(service.address)
@@ -136,10 +146,15 @@ def test_the_wire_format_needs_no_client(sample, sample_path, tmp_path, stack):
         pass
     header, count = json.loads(frames[1]), len(frames[2]) // 8
     assert frames[0] == b"clean/"
-    assert header.items() >= {"v": 1, "seq": 0, "first_sample": 0, "n_channels": 306, "flags": ["warming_up"]}.items()
+    assert (
+        header.items()
+        >= {"v": 1, "seq": 0, "first_sample": 0, "n_channels": 306, "flags": ["warming_up"]}.items()
+    )
     assert {"sfreq", "revision"} <= set(header)
     np.testing.assert_array_equal(np.frombuffer(frames[2], "<f8"), times[:count])
-    np.testing.assert_array_equal(np.frombuffer(frames[3], "<f4").reshape(count, 306), sent[:count, :306].astype("f4"))
+    np.testing.assert_array_equal(
+        np.frombuffer(frames[3], "<f4").reshape(count, 306), sent[:count, :306].astype("f4")
+    )
 
 
 def test_mne_lsl_reads_the_outlets_and_markers_share_the_clock(sample, tmp_path, stack):

@@ -58,9 +58,17 @@ def warmed():
 def outputs(cuts):
     engine, signal = warmed()
     fits = [getattr(node.stage, "fitter", None) for node in engine.tree.nodes.values()]
-    shared = [*fits, engine.tree.geometry, engine.tree.config, engine.sensors, *[t.window for t in engine.tree.taps.values()]]
+    shared = [
+        *fits,
+        engine.tree.geometry,
+        engine.tree.config,
+        engine.sensors,
+        *[t.window for t in engine.tree.taps.values()],
+    ]
     engine = copy.deepcopy(engine, {id(each): each for each in shared})
-    blocks = [engine.process(Block(part, np.zeros(len(part)))) for part in np.split(signal, sorted(cuts))]
+    blocks = [
+        engine.process(Block(part, np.zeros(len(part)))) for part in np.split(signal, sorted(cuts))
+    ]
     return {name: np.concatenate([b[name].data for b in blocks if name in b]) for name in EVERY}
 
 

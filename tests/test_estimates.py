@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from rtmeg import RtmegError, offline
-from rtmeg.geometry.head import fill
 from rtmeg.config.sections import Region
+from rtmeg.geometry.head import fill
 from rtmeg.methods import nulling
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
 from tests.scenes import DSSP, HEAD, forward, relative, run, sphere
@@ -34,21 +34,29 @@ def mixing(courses, out):
 
 def test_nulling_separates_correlated_sources_where_lcmv_cancels_them(pair):
     _, courses, raw = pair
-    ours, plain = (mixing(courses, offline.apply(raw, m, regions=REGIONS, head=HEAD).get_data().T) for m in ("nulling", "lcmv"))
+    ours, plain = (
+        mixing(courses, offline.apply(raw, m, regions=REGIONS, head=HEAD).get_data().T)
+        for m in ("nulling", "lcmv")
+    )
     np.testing.assert_allclose(abs(ours), np.eye(2), atol=0.12)
     assert abs(abs(plain) - np.eye(2)).max() > 0.4
 
 
 def test_nulling_equals_the_formula(pair):
     scene, _, raw = pair
-    leads = [forward(raw.info, fill(Region(**r), 150))["sol"]["data"] / scene.unit[:, None] for r in REGIONS.values()]
+    leads = [
+        forward(raw.info, fill(Region(**r), 150))["sol"]["data"] / scene.unit[:, None]
+        for r in REGIONS.values()
+    ]
     a = np.hstack([np.linalg.svd(lead, full_matrices=False)[0][:, :2] for lead in leads])
     x = raw.get_data() / scene.unit[:, None]
     inverse = np.linalg.inv(np.cov(x))
     rows = (np.linalg.inv(a.T @ inverse @ a) @ a.T @ inverse)[:2]
     gain = rows @ leads[0].reshape(306, -1, 3).mean(1) @ ALONG
     regions = {"a": sphere(A, orientation=ALONG)}
-    ours = offline.apply(raw, "nulling", regions=regions, null={"b": sphere(B)}, head=HEAD, loading=0)
+    ours = offline.apply(
+        raw, "nulling", regions=regions, null={"b": sphere(B)}, head=HEAD, loading=0
+    )
     assert ours.ch_names == ["a"]
     assert relative(ours.get_data()[0], gain @ rows @ x / (gain @ gain)) < 1e-3
 
@@ -62,24 +70,34 @@ def test_lcmv_equals_mne(pair):
     lead = forward(raw.info, [ORIGIN + A], normals=[ALONG])
     lead = mne.convert_forward_solution(lead, force_fixed=True)
     cov = mne.Covariance(np.cov(raw.get_data()), raw.ch_names, [], [], raw.n_times)
-    filters = mne.beamformer.make_lcmv(raw.info, lead, cov, 0.05, noise_cov(scene), weight_norm=None, rank="full")
+    filters = mne.beamformer.make_lcmv(
+        raw.info, lead, cov, 0.05, noise_cov(scene), weight_norm=None, rank="full"
+    )
     theirs = mne.beamformer.apply_lcmv_raw(raw, filters).data
     ours = offline.apply(raw, "lcmv", regions={"a": sphere(A, 0.1, orientation=ALONG)}, head=HEAD)
     assert relative(ours.get_data(), theirs) < 1e-3
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [("none", "MNE"), ("dspm", "dSPM"), ("sloreta", "sLORETA")])
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("none", "MNE"), ("dspm", "dSPM"), ("sloreta", "sLORETA")]
+)
 def test_minimum_norm_equals_mne(pair, tmp_path, ours, theirs):
     scene, _, raw = pair
     points = ORIGIN + np.vstack([[0, 0, 0.06], scene.cortical(150)[0]])
     lead = forward(raw.info, points)
     lead.save(tmp_path / "own-fwd.fif")
     noise_cov(scene).save(tmp_path / "own-cov.fif")
-    inverse = mne.minimum_norm.make_inverse_operator(raw.info, lead, noise_cov(scene), loose=1, depth=None)
-    expected = mne.minimum_norm.apply_inverse_raw(raw, inverse, 1 / 9, theirs, pick_ori="vector").data[0, 1]
+    inverse = mne.minimum_norm.make_inverse_operator(
+        raw.info, lead, noise_cov(scene), loose=1, depth=None
+    )
+    expected = mne.minimum_norm.apply_inverse_raw(
+        raw, inverse, 1 / 9, theirs, pick_ori="vector"
+    ).data[0, 1]
     head = HEAD | {"forward": tmp_path / "own-fwd.fif", "noise_cov": tmp_path / "own-cov.fif"}
     regions = {"top": sphere([0, 0, 0.06], 0.1, orientation=ALONG)}
-    actual = offline.apply(raw, "minimum_norm", regions=regions, head=head, normalization=ours).get_data()[0]
+    actual = offline.apply(
+        raw, "minimum_norm", regions=regions, head=head, normalization=ours
+    ).get_data()[0]
     # MNE normalises by all orientations together; two are audible, about equally.
     pooled = 1 if ours == "none" else 2**0.5
     assert np.corrcoef(actual, expected)[0, 1] > 0.99999
@@ -98,7 +116,9 @@ def test_suppression_meets_the_four_conditions_of_the_paper():
 def test_automatic_alpha_beats_every_fixed_one(pair, alpha):
     def cost(alpha_, goal=alpha):
         regions = {"a": sphere(A, 12), "b": sphere(B + [0, 0.005, 0], 12)}
-        report = offline.fit(pair[2], "nulling", regions=regions, head=HEAD, alpha=alpha_, components=4).report
+        report = offline.fit(
+            pair[2], "nulling", regions=regions, head=HEAD, alpha=alpha_, components=4
+        ).report
         talk = [report["regions"][p]["crosstalk_db"][q] for p, q in ("ab", "ba")]
         return max(talk) if goal == "crosstalk" else np.mean(talk)
 
@@ -115,10 +135,17 @@ def test_behind_dssp_and_a_filter_gain_and_sign_stay_despite_offsets():
         "rois": {"method": "nulling", "from": "clean", "regions": ["a", "b"]},
         "filtered": {"method": "nulling", "from": "band", "regions": ["a", "b"]},
     }
-    out, _ = run(scene.sensors.info, signal + scene.implant(45) + 1000 * scene.noise(1), streams, regions=REGIONS)
+    out, _ = run(
+        scene.sensors.info,
+        signal + scene.implant(45) + 1000 * scene.noise(1),
+        streams,
+        regions=REGIONS,
+    )
     for name in ("rois", "filtered"):
         for span in (slice(6000, 9000), slice(9000, 12000)):
-            np.testing.assert_allclose(mixing(courses[span], out[name].data[span]), np.eye(2), atol=0.25)
+            np.testing.assert_allclose(
+                mixing(courses[span], out[name].data[span]), np.eye(2), atol=0.25
+            )
     assert abs(out["rois"].data[6000:].mean(0)).max() < 6e-8
 
 
@@ -126,7 +153,18 @@ def test_the_lead_field_follows_the_data_through_exsss(pair):
     _, courses, raw = pair
     deep = offline.fit(raw, "exsss", head=HEAD, radius_mm=80)
     gains = [
-        abs(np.diag(mixing(courses, offline.apply(deep.apply(raw), "nulling", regions=REGIONS, head=HEAD, after=after).get_data().T)))
+        abs(
+            np.diag(
+                mixing(
+                    courses,
+                    offline.apply(
+                        deep.apply(raw), "nulling", regions=REGIONS, head=HEAD, after=after
+                    )
+                    .get_data()
+                    .T,
+                )
+            )
+        )
         for after in (deep, None)
     ]
     np.testing.assert_allclose(gains[0], 1, atol=0.25)
@@ -152,5 +190,7 @@ def test_too_many_constraints_for_the_rank(pair):
         "few": {"method": "beamspace", "dimension": 3},
         "rois": {"method": "nulling", "from": "few", "regions": ["a", "b"]},
     }
-    with pytest.raises(RtmegError, match="streams.rois.components: .* 4 constraints, but .* rank 3"):
+    with pytest.raises(
+        RtmegError, match="streams.rois.components: .* 4 constraints, but .* rank 3"
+    ):
         offline.process(pair[2], {"head": HEAD, "regions": REGIONS, "streams": streams})

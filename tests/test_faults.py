@@ -28,7 +28,9 @@ def test_a_source_that_starts_late_stalls_dies_and_returns_changed(tmp_path, sta
     stack.callback(other.close)
     service = stack.enter_context(serving(tmp_path, rig.config()))
     client = service.client("rois")
-    service.until(lambda status: status["state"] == "waiting" and "'bystander'" in status["message"])
+    service.until(
+        lambda status: status["state"] == "waiting" and "'bystander'" in status["message"]
+    )
     assert service.http.get("/health").status_code == 503
     with contextlib.closing(rig.source()) as source:
         source.send(rig.signal[:500])
@@ -40,7 +42,9 @@ def test_a_source_that_starts_late_stalls_dies_and_returns_changed(tmp_path, sta
         resumed = collect(client, 100)["rois"][0]
         assert ("gap" in resumed.flags, resumed.lost, resumed.first_sample) == (True, 0, 500)
         end = source.next_time
-    service.until(lambda status: "no LSL stream" in status["message"] and status["state"] == "stalled")
+    service.until(
+        lambda status: "no LSL stream" in status["message"] and status["state"] == "stalled"
+    )
     with contextlib.closing(rig.source(rig.names[::-1])) as source:
         source.next_time = end + 2
         source.send(rig.signal[600:700, ::-1])
@@ -57,7 +61,10 @@ def test_a_source_that_starts_late_stalls_dies_and_returns_changed(tmp_path, sta
 
 def test_a_hung_source_gives_way_to_its_successor(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config(rest="")) as service, contextlib.closing(rig.source()) as hung:
+    with (
+        serving(tmp_path, rig.config(rest="")) as service,
+        contextlib.closing(rig.source()) as hung,
+    ):
         client = service.client("raw")
         hung.send(rig.signal[:100])
         collect(client, 100)
@@ -106,12 +113,16 @@ def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, 
     with monkeypatch.context() as patched:
         patched.setattr(*((DsspFitter, "fit") if fault == "fails" else (Job, "run")), broken)
         source.send(rig.signal[3000:4500])
-        words = {"fails": "no convergence", "hangs": "longer than 2 s", "dies": "worker died"}[fault]
+        words = {"fails": "no convergence", "hangs": "longer than 2 s", "dies": "worker died"}[
+            fault
+        ]
         status = service.until(lambda status: any(words in each for each in status["warnings"]))
         assert status["worker"]["failures"] > 0
         assert rig.scene.size(joined(collect(client, 1500)["clean"]).std(0)) < 5
     service.post("streams/clean/refit")
-    after = service.until(lambda now: now["streams"]["clean"]["revision"] > status["streams"]["clean"]["revision"])
+    after = service.until(
+        lambda now: now["streams"]["clean"]["revision"] > status["streams"]["clean"]["revision"]
+    )
     assert after["worker"]["alive"]
     assert not after["worker"]["error"]
     assert not after["streams"]["clean"]["error"]
@@ -119,7 +130,10 @@ def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, 
 
 def test_a_slow_subscriber_holds_nobody_up_and_counts_what_it_missed(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config("screen = false", "")) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(tmp_path, rig.config("screen = false", "")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
         slow, quick = service.client("raw"), service.client("raw")
         process, sizes, total = psutil.Process(service.process.child.pid), [], 0
         for _ in range(16):
@@ -144,7 +158,10 @@ def test_a_slow_subscriber_holds_nobody_up_and_counts_what_it_missed(tmp_path):
 
 def test_the_latest_block_skips_the_queue_and_says_so(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config(rest="")) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(tmp_path, rig.config(rest="")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
         latest, every = service.client("raw", latest=True), service.client("raw")
         source.send(rig.signal[:500])
         collect(every, 500)
@@ -166,7 +183,10 @@ def test_the_latest_block_skips_the_queue_and_says_so(tmp_path):
 def test_a_service_that_falls_behind_catches_up_or_counts_what_it_drops(tmp_path, behind, drops):
     rig = Rig(tmp_path)
     x = np.tile(rig.signal, (4, 1))[: behind + 200]
-    with serving(tmp_path, rig.config("max_backlog_s = 1.5")) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(tmp_path, rig.config("max_backlog_s = 1.5")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
         client = service.client("raw")
         source.send(x[:100])
         blocks = collect(client, 100)["raw"]
@@ -183,4 +203,6 @@ def test_a_service_that_falls_behind_catches_up_or_counts_what_it_drops(tmp_path
     for block in blocks:
         position += block.lost + len(block.data)
         assert "gap" in block.flags or not block.lost
-        np.testing.assert_array_equal(block.data, x[position - len(block.data) : position].astype("f4"))
+        np.testing.assert_array_equal(
+            block.data, x[position - len(block.data) : position].astype("f4")
+        )

@@ -25,7 +25,10 @@ def stage(channels=1, **keys):
 
 def through(it, x, size=50, flags=lambda start: ()):
     x = x.reshape(len(x), -1)
-    blocks = [it.process(Block(x[i : i + size], T[i : i + size], frozenset(flags(i)))) for i in range(0, len(x), size)]
+    blocks = [
+        it.process(Block(x[i : i + size], T[i : i + size], frozenset(flags(i))))
+        for i in range(0, len(x), size)
+    ]
     through.blocks = [block for block in blocks if block]
     return np.concatenate([block.data for block in through.blocks])
 
@@ -47,11 +50,15 @@ def test_filters_equal_scipy_and_start_settled(keys, edges, kind):
     x = 1000 + np.random.default_rng(0).standard_normal(3000)
     sos = signal.butter(4, edges, kind, fs=1000, output="sos")
     expected = signal.sosfilt(sos, x, zi=signal.sosfilt_zi(sos) * x[0])[0]
-    np.testing.assert_allclose(through(stage(method="filter", **keys), x)[:, 0], expected, atol=1e-5)
+    np.testing.assert_allclose(
+        through(stage(method="filter", **keys), x)[:, 0], expected, atol=1e-5
+    )
 
 
 def test_the_notch_takes_its_harmonics():
-    out = through(stage(method="filter", notch_hz=50, harmonics=20), cosine(50) + cosine(450) + cosine(20))
+    out = through(
+        stage(method="filter", notch_hz=50, harmonics=20), cosine(50) + cosine(450) + cosine(20)
+    )
     assert relative(out[5000:, 0], cosine(20)[5000:]) < 0.05
 
 
@@ -59,14 +66,18 @@ def test_power_is_the_mean_square_and_its_stated_delay_is_true():
     it = stage(method="power", band_hz=[8, 12])
     out = through(it, 1e3 + 2 * cosine(10) * (T > 5) + 5 * cosine(30))[:, 0]
     assert out[10_000:].mean() == pytest.approx(2, rel=0.02)
-    assert np.sum(1 - out[5000:] / out[10_000:].mean()) / 1000 == pytest.approx(it.layout.delay_s, abs=0.08)
+    assert np.sum(1 - out[5000:] / out[10_000:].mean()) / 1000 == pytest.approx(
+        it.layout.delay_s, abs=0.08
+    )
 
 
 def test_z_scores_need_a_baseline_and_leave_flagged_blocks_out_of_it():
     it = stage(method="power", band_hz=[8, 30], zscore=True)
     x = np.random.default_rng(1).standard_normal(20_000)
     it.scorer.start()
-    assert not through(it, x + 30 * (T == 10.02), flags=lambda i: ["interference_onset"] * (i == 10_000)).any()
+    assert not through(
+        it, x + 30 * (T == 10.02), flags=lambda i: ["interference_onset"] * (i == 10_000)
+    ).any()
     assert all("no_baseline" in block.flags for block in through.blocks)
     it.scorer.stop()
     z = through(it, x)
@@ -87,14 +98,20 @@ def test_phase_error_is_under_15_degrees_across_the_middle_of_the_band(band, pla
 def test_phase_holds_with_all_the_noise_inside_the_band():
     sos = signal.butter(4, [8, 12], "band", fs=1000, output="sos")
     noise = signal.sosfilt(sos, np.random.default_rng(3).standard_normal(len(T)))
-    out = through(stage(method="phase", band_hz=[8, 12]), cosine(9) + noise / noise.std() * 0.05**0.5)
+    out = through(
+        stage(method="phase", band_hz=[8, 12]), cosine(9) + noise / noise.std() * 0.05**0.5
+    )
     assert np.degrees(abs(np.angle(np.exp(1j * (out[:, 0] - 18 * np.pi * T)))[4000:]).mean()) < 15
 
 
-@pytest.mark.parametrize("measure", ["coherence", "imaginary_coherence", "plv", "envelope_correlation"])
+@pytest.mark.parametrize(
+    "measure", ["coherence", "imaginary_coherence", "plv", "envelope_correlation"]
+)
 def test_connectivity_equals_its_definition(measure):
     sos = signal.butter(4, [17, 23], "band", fs=1000, output="sos")
-    a, b, c = signal.hilbert(signal.sosfilt(sos, np.random.default_rng(4).standard_normal((3, len(T)))))
+    a, b, c = signal.hilbert(
+        signal.sosfilt(sos, np.random.default_rng(4).standard_normal((3, len(T))))
+    )
     z = np.array([a, 0.8 * a * np.exp(-1j) + 0.6 * b, c])
 
     def offline(x, y):
@@ -119,9 +136,16 @@ def test_neighbours_couple_behind_minimum_norm_but_not_behind_nulling():
     streams = {}
     for method in ("nulling", "minimum_norm"):
         streams[method] = {"method": method, "regions": ["a", "b"]}
-        streams[f"{method}-c"] = {"method": "connectivity", "from": method, "band_hz": [13, 27], "window_s": 20}
+        streams[f"{method}-c"] = {
+            "method": "connectivity",
+            "from": method,
+            "band_hz": [13, 27],
+            "window_s": 20,
+        }
     regions = dict(zip("ab", map(sphere, places), strict=True))
-    out, _ = run(scene.sensors.info, sources + scene.background(1) + scene.noise(), streams, regions=regions)
+    out, _ = run(
+        scene.sensors.info, sources + scene.background(1) + scene.noise(), streams, regions=regions
+    )
     assert out["nulling-c"].data[-1, 0] < 0.2
     assert out["minimum_norm-c"].data[-1, 0] > 0.6
 
@@ -129,7 +153,9 @@ def test_neighbours_couple_behind_minimum_norm_but_not_behind_nulling():
 @pytest.mark.parametrize("size", [3, 50])
 def test_decimation_stops_aliases_and_keeps_timestamps_and_flags(size):
     it = stage(method="decimate", factor=10)
-    out = through(it, cosine(5) + 100 * cosine(55), size, lambda i: ["repaired"] * (i == 9003 // size * size))
+    out = through(
+        it, cosine(5) + 100 * cosine(55), size, lambda i: ["repaired"] * (i == 9003 // size * size)
+    )
     np.testing.assert_array_equal(np.concatenate([b.timestamps for b in through.blocks]), T[::10])
     assert relative(out[200:, 0], cosine(5, -10 * np.pi * it.layout.delay_s)[2000::10]) < 0.03
     assert it.layout.sfreq == 100

@@ -62,7 +62,10 @@ def test_free_space_equals_the_sphere_for_radial_magnetometers():
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     sensors = Sensors(magnetometers([f"M{i}" for i in range(40)], 0.11 * normals, normals))
     points = np.array([[0.01, 0.02, 0.05]])
-    assert relative(Coils(sensors).current_dipoles(points), sphere_lead(sensors, np.zeros(3), points)) < 1e-5
+    assert (
+        relative(Coils(sensors).current_dipoles(points), sphere_lead(sensors, np.zeros(3), points))
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize("system", ["neuromag", "ctf275"])
@@ -71,7 +74,9 @@ def test_magnetic_dipoles_equal_mne(system):
     from mne.forward._make_forward import _create_meg_coils
 
     info, point = helmet(system), np.array([0.02, 0.03, -0.12])
-    theirs = _magnetic_dipole_field_vec(point[None], _create_meg_coils(info["chs"], "accurate", info["dev_head_t"]))
+    theirs = _magnetic_dipole_field_vec(
+        point[None], _create_meg_coils(info["chs"], "accurate", info["dev_head_t"])
+    )
     assert relative(Coils(Sensors(info)).magnetic_dipole(point), theirs.T) < 1e-5
 
 
@@ -80,7 +85,10 @@ def test_the_lead_field_is_compensated_like_the_data(data, grade):
     raw = vendor_recording(data, "ctf")[1]
     points = np.array([[0.02, 0.01, 0.07]])
     ours = sphere_lead(Sensors(raw.info, grade), ORIGIN, points)[:, 0]
-    lead = {g: forward(raw.copy().apply_gradient_compensation(g).info, points)["sol"]["data"] for g in (0, 3)}
+    lead = {
+        g: forward(raw.copy().apply_gradient_compensation(g).info, points)["sol"]["data"]
+        for g in (0, 3)
+    }
     assert relative(ours, lead[grade]) < 1e-5
     assert relative(ours, lead[3 - grade]) > 1e-3
 
@@ -91,20 +99,29 @@ def test_a_label_takes_its_vertices_from_the_forward_solution(data, sample, tmp_
     for hemisphere in source:
         hemisphere["rr"] *= 0.06 / abs(hemisphere["rr"]).max()
     sphere = mne.make_sphere_model(ORIGIN, head_radius=None)
-    lead = mne.make_forward_solution(sample.info, folder / "sample_audvis_trunc-trans.fif", source, sphere, eeg=False)
+    lead = mne.make_forward_solution(
+        sample.info, folder / "sample_audvis_trunc-trans.fif", source, sphere, eeg=False
+    )
     lead.save(tmp_path / "own-fwd.fif")
     label = mne.Label(source[1]["vertno"][10:14], hemi="rh", subject="sample")
     label.save(tmp_path / "patch-rh.label")
-    config = parse_config({"head": {"forward": "own-fwd.fif"}, "regions": {"p": {"label": "patch-rh.label"}}}, tmp_path)
+    config = parse_config(
+        {"head": {"forward": "own-fwd.fif"}, "regions": {"p": {"label": "patch-rh.label"}}},
+        tmp_path,
+    )
     ours = Geometry(Sensors(sample.info), config).region("p", config.regions["p"]).lead
     theirs = mne.forward.restrict_forward_to_label(lead, label)["sol"]["data"]
     assert relative(ours.reshape(306, -1), theirs) < 1e-6
 
 
 def test_a_box_fills_its_extent():
-    config = parse_config({"head": HEAD, "regions": {"b": {"center_mm": [0, 20, 80], "size_mm": [20, 10, 0]}}})
+    config = parse_config(
+        {"head": HEAD, "regions": {"b": {"center_mm": [0, 20, 80], "size_mm": [20, 10, 0]}}}
+    )
     points = Geometry(Sensors(helmet()), config).region("b", config.regions["b"]).points
-    np.testing.assert_allclose([points.min(0), points.max(0)], [[-0.01, 0.015, 0.08], [0.01, 0.025, 0.08]])
+    np.testing.assert_allclose(
+        [points.min(0), points.max(0)], [[-0.01, 0.015, 0.08], [0.01, 0.025, 0.08]]
+    )
 
 
 def test_a_real_noise_covariance_whitens(data, sample):
@@ -144,5 +161,8 @@ def test_a_moved_head_gets_its_own_operators():
     info = helmet("ctf151")
     moved = info.copy()
     moved["dev_head_t"]["trans"][0, 3] += 0.002
-    first, second = (offline.fit(mne.io.RawArray(np.zeros((151, 50)), i), "sss", head=HEAD).matrix for i in (info, moved))
+    first, second = (
+        offline.fit(mne.io.RawArray(np.zeros((151, 50)), i), "sss", head=HEAD).matrix
+        for i in (info, moved)
+    )
     assert relative(first, second) > 1e-3

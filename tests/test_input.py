@@ -34,7 +34,11 @@ def variant(name, rig):
     order = np.random.default_rng(0).permutation(len(names))
 
     def scaled(mag_unit, mag, grad_unit, grads):
-        return {"units": np.where(grad, grad_unit, mag_unit).tolist()}, x * np.where(grad, grads, mag), 10
+        return (
+            {"units": np.where(grad, grad_unit, mag_unit).tolist()},
+            x * np.where(grad, grads, mag),
+            10,
+        )
 
     return {
         "single samples": lambda: ({}, x, 1),
@@ -42,7 +46,11 @@ def variant(name, rig):
         "float64": lambda: ({"format": "double64"}, x, 37),
         "shuffled": lambda: ({"labels": [names[i] for i in order]}, x[:, order], 10),
         "spelling": lambda: ({"labels": [n.replace(" ", "").lower() for n in names]}, x, 10),
-        "extra channels": lambda: ({"labels": ["EEG 001", *names, "ECG"]}, np.pad(x, [(0, 0), (1, 1)], constant_values=5), 10),
+        "extra channels": lambda: (
+            {"labels": ["EEG 001", *names, "ECG"]},
+            np.pad(x, [(0, 0), (1, 1)], constant_values=5),
+            10,
+        ),
         "fT and fT/cm": lambda: scaled("fT", 1e15, "fT/cm", 1e13),
         "pT": lambda: scaled("picotesla", 1e12, "pT/m", 1e12),
         "power of ten": lambda: scaled("-15", 1e15, "-12", 1e12),
@@ -52,7 +60,18 @@ def variant(name, rig):
 
 @pytest.mark.parametrize(
     "name",
-    ["single samples", "whole seconds", "float64", "shuffled", "spelling", "extra channels", "fT and fT/cm", "pT", "power of ten", "counts"],
+    [
+        "single samples",
+        "whole seconds",
+        "float64",
+        "shuffled",
+        "spelling",
+        "extra channels",
+        "fT and fT/cm",
+        "pT",
+        "power of ten",
+        "counts",
+    ],
 )
 def test_every_variant_gives_the_clean_streams_result(live, name):
     from rtmeg import offline
@@ -98,7 +117,10 @@ def test_two_streams_of_one_name_are_refused(tmp_path):
 def test_an_unstated_unit_is_named_and_can_be_set_while_running(tmp_path):
     rig = Rig(tmp_path)
     bare = [name.split("-")[0] for name in rig.names]
-    with serving(tmp_path, rig.config(rest="")) as service, contextlib.closing(rig.source(bare)) as source:
+    with (
+        serving(tmp_path, rig.config(rest="")) as service,
+        contextlib.closing(rig.source(bare)) as source,
+    ):
         client = service.client("raw")
         source.send(rig.signal[:10] * 1e15)
         status = service.until(lambda status: status["state"] == "error")
@@ -113,7 +135,10 @@ def test_an_unstated_unit_is_named_and_can_be_set_while_running(tmp_path):
 
 def test_timestamps_flag_gaps_but_never_drop_samples(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config(rest="")) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(tmp_path, rig.config(rest="")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
         client, jitter = service.client("raw"), np.random.default_rng(0).uniform(-0.01, 0.01, 30)
         source.send(rig.signal[:2000])
         source.next_time += 0.003
@@ -123,12 +148,25 @@ def test_timestamps_flag_gaps_but_never_drop_samples(tmp_path):
             source.send(rig.signal[2010 + 10 * index :][:10])
         blocks = collect(client, 2320)["raw"]
     np.testing.assert_array_equal(joined(blocks), rig.signal[:2320].astype("f4"))
-    assert [(b.first_sample, b.lost) for b in blocks if "gap" in b.flags] == [(2000, 3), (2300, 500), (2310, 0)]
+    assert [(b.first_sample, b.lost) for b in blocks if "gap" in b.flags] == [
+        (2000, 3),
+        (2300, 500),
+        (2310, 0),
+    ]
 
 
 @pytest.mark.parametrize(
     ("unit", "planar", "factor"),
-    [("T", False, 1), ("Tesla", True, 1), ("fT/cm", True, 1e-13), ("fT / cm", False, None), ("µT", False, 1e-6), ("0", True, 1), ("V", False, None), ("counts", False, None)],
+    [
+        ("T", False, 1),
+        ("Tesla", True, 1),
+        ("fT/cm", True, 1e-13),
+        ("fT / cm", False, None),
+        ("µT", False, 1e-6),
+        ("0", True, 1),
+        ("V", False, None),
+        ("counts", False, None),
+    ],
 )
 def test_units(unit, planar, factor):
     assert units.to_si(unit, planar) == (factor and pytest.approx(factor, rel=1e-12, abs=0))

@@ -49,7 +49,13 @@ def test_tsss_matches_mne_and_maxfilter(data, corrected):
     files = {"cross_talk": folder / "ct_sparse.fif", "calibration": folder / "sss_cal_3053.dat"}
     files = files if corrected else {}
     theirs = mne.preprocessing.maxwell_filter(
-        raw, (0, 0.013, -0.006), coord_frame="meg", regularize=None, st_duration=raw.times[-1] + 1 / 1200, st_overlap=False, **files
+        raw,
+        (0, 0.013, -0.006),
+        coord_frame="meg",
+        regularize=None,
+        st_duration=raw.times[-1] + 1 / 1200,
+        st_overlap=False,
+        **files,
     ).get_data()
     ours = offline.apply(raw, "tsss", head=DEVICE, center=False, **files).get_data()
     assert agreement(ours, theirs) > 1e3
@@ -86,7 +92,14 @@ def test_sss_keeps_compensated_brain_fields_on_ctf(data):
 
 def thesis_weights(r, big_r):
     """Equation 3.43."""
-    each = [(2 * n + 3) / 3 * (big_r**3 - r**3) * r ** (2 * n) / (big_r ** (2 * n + 3) - r ** (2 * n + 3)) for n in range(1, 9)]
+    each = [
+        (2 * n + 3)
+        / 3
+        * (big_r**3 - r**3)
+        * r ** (2 * n)
+        / (big_r ** (2 * n + 3) - r ** (2 * n + 3))
+        for n in range(1, 9)
+    ]
     return np.repeat(each, 2 * np.arange(1, 9) + 1)
 
 
@@ -98,18 +111,35 @@ def noisy():
 
 @pytest.mark.parametrize(("part", "power"), [("deep", 1), ("superficial", -1)])
 def test_exsss_equals_equations_3_43_to_3_45(noisy, part, power):
-    basis, inverse, _, count = mne.preprocessing.compute_maxwell_basis(noisy.info, ORIGIN, regularize=None)
-    expected = basis[:, :count] * thesis_weights(6, 11) ** power @ inverse[:count] @ noisy.get_data()
+    basis, inverse, _, count = mne.preprocessing.compute_maxwell_basis(
+        noisy.info, ORIGIN, regularize=None
+    )
+    expected = (
+        basis[:, :count] * thesis_weights(6, 11) ** power @ inverse[:count] @ noisy.get_data()
+    )
     ours = offline.apply(noisy, "exsss", head=HEAD, radius_mm=60, outer_radius_mm=110, part=part)
     assert relative(ours.get_data(), expected) < 1e-6
 
 
 def test_genexsss_equals_equations_3_49_and_3_52(noisy):
-    centre, scale = ORIGIN + np.array([0.01, 0.03, 0.02]), np.where(np.array(noisy.get_channel_types()) == "mag", 100, 1)[:, None]
+    centre, scale = (
+        ORIGIN + np.array([0.01, 0.03, 0.02]),
+        np.where(np.array(noisy.get_channel_types()) == "mag", 100, 1)[:, None],
+    )
     inner = scale * mne.preprocessing.maxwell_filter(noisy, ORIGIN, regularize=None).get_data()
-    moved = scale * mne.preprocessing.compute_maxwell_basis(noisy.info, centre, ext_order=0, regularize=None, bad_condition="ignore")[0]
+    moved = (
+        scale
+        * mne.preprocessing.compute_maxwell_basis(
+            noisy.info, centre, ext_order=0, regularize=None, bad_condition="ignore"
+        )[0]
+    )
     moved /= np.linalg.norm(moved, axis=0)
-    filtered = moved * thesis_weights(25, 110 + 1e3 * np.linalg.norm(centre - ORIGIN)) @ np.linalg.pinv(moved) @ inner
+    filtered = (
+        moved
+        * thesis_weights(25, 110 + 1e3 * np.linalg.norm(centre - ORIGIN))
+        @ np.linalg.pinv(moved)
+        @ inner
+    )
     d = np.linalg.eigh(inner @ inner.T)[1][:, -2:]
     keys = {"head": HEAD, "center_mm": centre * 1e3, "radius_mm": 25, "outer_radius_mm": 110}
     assert relative(scale * offline.apply(noisy, "genexsss", **keys).get_data(), filtered) < 1e-5
@@ -118,7 +148,10 @@ def test_genexsss_equals_equations_3_49_and_3_52(noisy):
 
 
 def test_genexsss_warns_far_from_the_origin(noisy):
-    near, far = (offline.fit(noisy, "genexsss", head=HEAD, center_mm=[x, 0, 40], radius_mm=20).report for x in (10, 80))
+    near, far = (
+        offline.fit(noisy, "genexsss", head=HEAD, center_mm=[x, 0, 40], radius_mm=20).report
+        for x in (10, 80)
+    )
     assert not near["warnings"]
     assert "ill conditioned" in far["warnings"][0]
 
@@ -127,17 +160,23 @@ def test_the_sharp_cut_keeps_whole_degrees_from_one_end(noisy):
     deep, shallow = exsss.sharp_weights(8, 0.3), exsss.sharp_weights(8, 0.3, deep=False)
     assert deep.tolist() == [1] * 15 + [0] * 65
     assert shallow.tolist() == [0] * 48 + [1] * 32
-    fitted = offline.fit(noisy, "exsss", head=HEAD, radius_mm=33, outer_radius_mm=110, weights="sharp")
+    fitted = offline.fit(
+        noisy, "exsss", head=HEAD, radius_mm=33, outer_radius_mm=110, weights="sharp"
+    )
     assert fitted.rank == np.linalg.matrix_rank(fitted.matrix, rtol=1e-9) == 15
 
 
 def test_normalised_weights_peak_at_one(noisy):
-    fitted = offline.fit(noisy, "exsss", head=HEAD, radius_mm=20, part="superficial", normalize=True)
+    fitted = offline.fit(
+        noisy, "exsss", head=HEAD, radius_mm=20, part="superficial", normalize=True
+    )
     assert max(fitted.report["degree_gains"]) == 1
 
 
 def test_dssp_is_refused_after_sss(noisy, data):
     with pytest.raises(RtmegError, match="streams.b.from: .* Put dssp first"):
-        offline.process(noisy, {"streams": {"a": {"method": "sss"}, "b": {"method": "dssp", "from": "a"}}})
+        offline.process(
+            noisy, {"streams": {"a": {"method": "sss"}, "b": {"method": "dssp", "from": "a"}}}
+        )
     with pytest.raises(RtmegError, match="Use the unfiltered recording"):
         offline.dssp(read(data, "devOrigin_raw_sss"))

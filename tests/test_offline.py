@@ -21,18 +21,28 @@ def test_ssp_equals_mne(sample):
 def test_hfc_equals_mne(data, order):
     info = read_table(next((data / "opm" / "fil").glob("*positions.tsv")))
     info["bads"] = info.ch_names[3:4]
-    raw = mne.io.RawArray(1e-12 * np.random.default_rng(0).standard_normal((info["nchan"], 200)), info)
+    raw = mne.io.RawArray(
+        1e-12 * np.random.default_rng(0).standard_normal((info["nchan"], 200)), info
+    )
     theirs = raw.copy().add_proj(mne.preprocessing.compute_proj_hfc(info, order)).apply_proj()
     assert relative(offline.apply(raw, "hfc", order=order).get_data(), theirs.get_data()) < 1e-6
 
 
 def test_beamspace_projects_on_the_leading_singular_vectors(tmp_path):
     scene = Scene(helmet(), 0.2)
-    raw, lead = scene.raw(scene.noise()), forward(scene.sensors.info, ORIGIN + scene.cortical(60)[0])
+    raw, lead = (
+        scene.raw(scene.noise()),
+        forward(scene.sensors.info, ORIGIN + scene.cortical(60)[0]),
+    )
     lead.save(tmp_path / "own-fwd.fif")
     u = np.linalg.svd(lead["sol"]["data"] / scene.unit[:, None])[0][:, :30]
     ours = offline.apply(raw, "beamspace", head={"forward": tmp_path / "own-fwd.fif"}, dimension=30)
-    assert relative(ours.get_data() / scene.unit[:, None], u @ u.T @ (raw.get_data() / scene.unit[:, None])) < 1e-4
+    assert (
+        relative(
+            ours.get_data() / scene.unit[:, None], u @ u.T @ (raw.get_data() / scene.unit[:, None])
+        )
+        < 1e-4
+    )
 
 
 def test_raw_epochs_and_evoked_keep_their_kind_and_other_channels(sample):
@@ -46,11 +56,16 @@ def test_raw_epochs_and_evoked_keep_their_kind_and_other_channels(sample):
         assert type(out) is type(inst)
         np.testing.assert_array_equal(inst.get_data(), before)
         np.testing.assert_array_equal(out.get_data(["eeg", "stim"]), inst.get_data(["eeg", "stim"]))
-        assert relative(out.get_data(clean.ch_names), clean.matrix @ inst.get_data(clean.ch_names)) < 1e-9
+        assert (
+            relative(out.get_data(clean.ch_names), clean.matrix @ inst.get_data(clean.ch_names))
+            < 1e-9
+        )
         assert relative(courses.get_data(), rois.matrix @ inst.get_data(rois.ch_names)) < 1e-9
         np.testing.assert_allclose(courses.times, inst.times, atol=1e-9)
         assert offline.fit(inst, "dssp").rank <= 305
-    np.testing.assert_allclose(rois.apply(sample).annotations.onset, sample.annotations.onset, atol=1e-5)
+    np.testing.assert_allclose(
+        rois.apply(sample).annotations.onset, sample.annotations.onset, atol=1e-5
+    )
 
 
 def test_bad_channels_and_bad_stretches_do_not_enter_the_fit(sample):
@@ -68,7 +83,10 @@ def test_the_filtered_lead_field_is_what_the_data_hold():
     first = offline.fit(raw, "exsss", head=HEAD, radius_mm=50)
     second = offline.fit(raw, "beamspace", head=HEAD, region=sphere([0.02, 0, 0.05]), after=first)
     filtered = mne.convert_forward_solution(second.apply_forward(lead), force_fixed=True)
-    assert relative(filtered["sol"]["data"][:, 0], second.apply(first.apply(raw)).get_data()[:, 0]) < 1e-5
+    assert (
+        relative(filtered["sol"]["data"][:, 0], second.apply(first.apply(raw)).get_data()[:, 0])
+        < 1e-5
+    )
 
 
 def test_active_projectors_reach_the_lead_field(sample):

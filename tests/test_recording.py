@@ -8,11 +8,11 @@ import psutil
 import pytest
 import pyxdf
 
+from rtmeg import RtmegError, offline
 from rtmeg.io.description import Description
 from rtmeg.io.outlet import Outlet
 from rtmeg.io.recording import open_recording
 from rtmeg.io.xdf import XdfWriter
-from rtmeg import RtmegError, offline
 from tests.live import Process, collect, joined, rtmeg, serving, unique, until
 from tests.rig import CONFIG, Rig
 from tests.scenes import relative, vendor_recording
@@ -25,9 +25,15 @@ def load(path):
 
 def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
     rig, markers = Rig(tmp_path), Outlet.for_markers(cues := unique())
-    x = np.column_stack([rig.signal, np.arange(8000) % 1000 == 0, np.arange(8000)])[:3000].astype("f4")
+    x = np.column_stack([rig.signal, np.arange(8000) % 1000 == 0, np.arange(8000)])[:3000].astype(
+        "f4"
+    )
     x[1500, 3] = np.nan
-    service = stack.enter_context(serving(tmp_path, rig.config(f"markers = '{cues}'", CONFIG + "[record]\nstreams = ['rois']")))
+    service = stack.enter_context(
+        serving(
+            tmp_path, rig.config(f"markers = '{cues}'", CONFIG + "[record]\nstreams = ['rois']")
+        )
+    )
     source = rig.source([*rig.names, "STI", "ECG"], types=["meg"] * 151 + ["trigger", "ecg"])
     stack.callback(source.close)
     client, marks = service.client("rois"), service.client("markers")
@@ -46,24 +52,37 @@ def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
     assert service.post("recording/start", name="run")["path"].endswith("run-2.xdf")
 
     streams = load(path)
-    np.testing.assert_array_equal(np.hstack([streams[n]["time_series"] for n in ("raw", "triggers", "auxiliary")]), x)
+    np.testing.assert_array_equal(
+        np.hstack([streams[n]["time_series"] for n in ("raw", "triggers", "auxiliary")]), x
+    )
     np.testing.assert_array_equal(streams["rois"]["time_series"], joined(published))
     np.testing.assert_allclose(streams["raw"]["time_stamps"], stamps, rtol=0, atol=1e-6)
     events = [json.loads(row[0]) for row in streams["events"]["time_series"]]
-    assert [e["config"]["streams"]["clean"]["threshold"] for e in events if e["event"] == "config"] == [0.5, 0.8]
+    assert [
+        e["config"]["streams"]["clean"]["threshold"] for e in events if e["event"] == "config"
+    ] == [0.5, 0.8]
     assert {"event": "flags", "stream": "raw", "flags": ["gap"], "lost": 1000} in events
 
     assert rtmeg("export", path, "--out", tmp_path / "fif").returncode == 0
     exported = mne.io.read_raw_fif(tmp_path / "fif" / "input_raw.fif")
     np.testing.assert_allclose(exported.get_data().T, x, rtol=1e-6)
     assert exported.get_channel_types()[-3:] == ["mag", "stim", "ecg"]
-    np.testing.assert_allclose(exported.info["dev_head_t"]["trans"], rig.scene.sensors.info["dev_head_t"]["trans"], atol=1e-6)
+    np.testing.assert_allclose(
+        exported.info["dev_head_t"]["trans"],
+        rig.scene.sensors.info["dev_head_t"]["trans"],
+        atol=1e-6,
+    )
     notes = dict(zip(exported.annotations.description, exported.annotations.onset, strict=True))
     assert (notes["cue"], notes["gap"]) == pytest.approx((0.7, 2.0), abs=1e-4)
-    assert "warming_up" in mne.io.read_raw_fif(tmp_path / "fif" / "rois_raw.fif").annotations.description
+    assert (
+        "warming_up"
+        in mne.io.read_raw_fif(tmp_path / "fif" / "rois_raw.fif").annotations.description
+    )
 
     (tmp_path / "bare.toml").write_text(CONFIG)
-    assert rtmeg("process", tmp_path / "bare.toml", path, "--out", tmp_path / "again").returncode == 0
+    assert (
+        rtmeg("process", tmp_path / "bare.toml", path, "--out", tmp_path / "again").returncode == 0
+    )
     again = mne.io.read_raw_fif(tmp_path / "again" / "clean_raw.fif")
     expected = offline.process(exported, tmp_path / "bare.toml")["clean"]
     assert relative(again.get_data(), expected.get_data()) < 1e-3
@@ -77,10 +96,14 @@ def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
 
 def test_ctf_references_and_compensation_survive_recording_and_export(data, tmp_path, stack):
     (path, raw), name = vendor_recording(data, "ctf"), unique()
-    service = stack.enter_context(serving(tmp_path, f"[input]\nlsl = '{name}'\n[record]\nstart = true"))
+    service = stack.enter_context(
+        serving(tmp_path, f"[input]\nlsl = '{name}'\n[record]\nstart = true")
+    )
     stack.enter_context(Process("replay", path, "--name", name, "--wait"))
     service.until(lambda status: status["input"]["processed"] == raw.n_times)
-    assert rtmeg("export", service.post("recording/stop")["path"], "--out", tmp_path).returncode == 0
+    assert (
+        rtmeg("export", service.post("recording/stop")["path"], "--out", tmp_path).returncode == 0
+    )
     exported = mne.io.read_raw_fif(tmp_path / "input_raw.fif", preload=True)
     ours, theirs = (r.apply_gradient_compensation(0).get_data("mag") for r in (exported, raw))
     assert relative(ours, theirs) < 1e-5
@@ -94,14 +117,22 @@ def test_a_changed_input_continues_in_a_new_file(tmp_path):
                 source.send(rig.signal[:100])
                 service.until(lambda status, n=number: status["input"]["processed"] == 100 * n)
     files = [load(path)["raw"] for path in (tmp_path / "recordings").iterdir()]
-    assert {(f["info"]["nominal_srate"][0], len(f["time_stamps"])) for f in files} == {("1000.0", 200), ("500.0", 100)}
+    assert {(f["info"]["nominal_srate"][0], len(f["time_stamps"])) for f in files} == {
+        ("1000.0", 200),
+        ("500.0", 100),
+    }
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files with prlimit")
 def test_a_full_disk_ends_the_recording_but_not_the_stream(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config(rest="")) as service, contextlib.closing(rig.source()) as source:
-        psutil.Process(service.process.child.pid).rlimit(psutil.RLIMIT_FSIZE, (1_500_000, 1_500_000))
+    with (
+        serving(tmp_path, rig.config(rest="")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
+        psutil.Process(service.process.child.pid).rlimit(
+            psutil.RLIMIT_FSIZE, (1_500_000, 1_500_000)
+        )
         client, path = service.client("raw"), service.post("recording/start")["path"]
         source.send(rig.signal[:4000], speed=2)
         status = service.until(lambda status: status["recording"]["error"])
@@ -116,7 +147,10 @@ def test_a_full_disk_ends_the_recording_but_not_the_stream(tmp_path):
 
 def test_a_killed_service_leaves_a_recording_that_opens(tmp_path):
     rig = Rig(tmp_path)
-    with serving(tmp_path, rig.config(rest="[record]\nstart = true")) as service, contextlib.closing(rig.source()) as source:
+    with (
+        serving(tmp_path, rig.config(rest="[record]\nstart = true")) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
         source.send(rig.signal[:2000], speed=1)
         status = service.until(lambda status: status["recording"]["samples"] > 1000)
         service.process.child.kill()
@@ -128,14 +162,18 @@ def test_a_killed_service_leaves_a_recording_that_opens(tmp_path):
     path.write_bytes(path.read_bytes()[:-5000])  # as if the kill had come in mid-write
     with open_recording(path) as recording:
         assert recording.n_samples > 500
-        np.testing.assert_array_equal(recording.read(0, recording.n_samples), kept[: recording.n_samples])
+        np.testing.assert_array_equal(
+            recording.read(0, recording.n_samples), kept[: recording.n_samples]
+        )
 
 
 def test_labrecorder_files_read_as_in_pyxdf(data):
     path = data / "xdf" / "clock_resets.xdf"
     expected = load(path)["BioSemi"]
     with open_recording(path) as recording:
-        np.testing.assert_array_equal(recording.read(0, recording.n_samples), expected["time_series"])
+        np.testing.assert_array_equal(
+            recording.read(0, recording.n_samples), expected["time_series"]
+        )
         assert len(recording.notes) > 100
     with open_recording(data / "xdf" / "empty_streams.xdf") as recording:
         assert recording.n_samples == 10

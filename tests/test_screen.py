@@ -74,7 +74,9 @@ def test_a_faulty_channel_does_not_spread(fault, reason):
         error = ((out[name].data - expected[name].data) / scene.unit)[START:, channels]
         assert np.sqrt(np.mean(error**2, axis=1)).max() < 3, name  # the brain's own amplitude
         assert error.std() < 1, name
-    assert (out["rois"].data - expected["rois"].data)[START:].std() < 0.3 * expected["rois"].data[START:].std()
+    assert (out["rois"].data - expected["rois"].data)[START:].std() < 0.3 * expected["rois"].data[
+        START:
+    ].std()
 
 
 def test_a_channel_returns_once_its_fault_has_left_the_window():
@@ -101,8 +103,13 @@ def test_interference_and_spikes_are_not_repaired():
     scene, signal, _ = healthy()
     tooth = scene.sized(scene.magnet(np.array([0.03, 0.08, -0.07]), np.ones(3)), 300)
     spike = scene.sized(scene.dipoles([[0.07, 0, 0.03]], [[0, 1, 0]]), 100)
-    extra = np.outer(scene.times > 5, tooth) + np.exp(-(((scene.times[:, None] - 3) / 0.01) ** 2)) * spike
-    out, engine = run(scene.sensors.info, signal + extra + scene.pulses(3000, (7, 9)), STREAMS, **SECTIONS)
+    extra = (
+        np.outer(scene.times > 5, tooth)
+        + np.exp(-(((scene.times[:, None] - 3) / 0.01) ** 2)) * spike
+    )
+    out, engine = run(
+        scene.sensors.info, signal + extra + scene.pulses(3000, (7, 9)), STREAMS, **SECTIONS
+    )
     assert not out["clean"].flagged("repaired").any()
     assert not engine.bad_channels()
 
@@ -118,5 +125,7 @@ def test_real_recordings_raise_no_false_alarm(data, vendor):
 def test_the_real_bad_channel_is_found(sample):
     sample.info["bads"] = []
     signal = sample.get_data("meg").T
-    _, engine = run(sample.info, np.vstack([signal, signal[::-1], signal]), {"clean": DSSP}, head={})
+    _, engine = run(
+        sample.info, np.vstack([signal, signal[::-1], signal]), {"clean": DSSP}, head={}
+    )
     assert engine.bad_channels() == {"MEG 2443": "noisy"}

@@ -1,5 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from rtmeg.config import Config
@@ -64,6 +65,16 @@ class Engine:
         blocks["raw"] = raw
         return blocks
 
+    def rehearse(self, blocks: Mapping[str, Block]) -> None:
+        """Apply the operators to the result of an earlier `process`, and change nothing."""
+        if self.health.predictor:
+            self.health.predictor.jumps(blocks["raw"].data)
+        for node in self.tree.nodes.values():
+            if isinstance(node.stage, SpatialStage) and (
+                source := blocks.get(node.settings.source)
+            ):
+                node.stage.rehearse(source.data)
+
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""
         now = self.time
@@ -74,9 +85,7 @@ class Engine:
             if not stage.frozen:
                 urgent |= stage.alarm.raised and self._schedule.may_hurry(now)
                 interval = min(interval, STRAINED_S) if stage.alarm.strained else interval
-        if not (
-            urgent or forced or self._schedule.periodic(now, interval)
-        ):
+        if not (urgent or forced or self._schedule.periodic(now, interval)):
             return None
         self._schedule.started(now, urgent)
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S

@@ -14,6 +14,8 @@ from rtmeg.methods.prediction import Predictor, fit_predictor
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
 LOOK_BACK_S = 0.5
+MODEL_S = 3.0
+"""The model of the channels is renewed when it is this old."""
 MOST_BAD = 0.25
 """When a larger share of the channels fails, the fault is the system's and none is dropped."""
 
@@ -27,34 +29,44 @@ class Finding(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Health:
     found: Mapping[int, Finding] = field(default_factory=dict)
-    predictor: Predictor | None = None
     warning: str | None = None
+    predictor: Predictor | None = None
+    """Of the good channels, for the screen."""
+    examiner: Predictor | None = None
+    """Of all channels that are not marked, so that those found bad can be seen to recover."""
+    modelled: float = 0.0
+    """When the two were fitted."""
 
 
 def diagnose(
     window: Window,
     sensors: Sensors,
-    sfreq: float,
     now: float,
     marked: frozenset[int],
-    found: Mapping[int, Finding],
+    before: Health,
     search: bool,
 ) -> Health:
-    """Add to `found`, and drop from it the channels whose fault has left the window."""
-    mean, cov = window.statistics
+    """Add to what was found `before`, and drop the channels whose fault has left the window."""
     assert window.recent is not None
-    used = np.array([channel not in marked for channel in range(len(mean))])
-    predictor = fit_predictor(mean, cov, used, sensors.noise)
-    found = {c: f for c, f in found.items() if used[c] and now - f.time <= window.length / sfreq}
-    recent = window.recent[-max(8, round(LOOK_BACK_S * sfreq)) :]
+    used = np.array([channel not in marked for channel in range(len(sensors))])
+    span = window.length / window.sfreq
+    examiner, modelled = before.examiner, before.modelled
+    if not (examiner and np.array_equal(examiner.spread > 0, used)) or now - modelled >= min(
+        MODEL_S, span / 3, modelled
+    ):
+        examiner, modelled = fit_predictor(*window.statistics, used, sensors.noise), now
+    assert examiner
+    found = {c: f for c, f in before.found.items() if used[c] and now - f.time <= span}
+    recent = window.recent[-max(8, round(LOOK_BACK_S * window.sfreq)) :]
     faults: dict[int, str] = {}
     if search:
-        if window.count >= 3 * len(mean):
-            faults |= dict.fromkeys(_noisy(recent, predictor, sensors, used), "noisy")
+        # An older model would take new interference near a few sensors for their fault.
+        if window.count >= 3 * len(used) and modelled == now:
+            faults |= dict.fromkeys(_noisy(recent, examiner, sensors, used), "noisy")
         flat = np.flatnonzero(used & (np.ptp(recent, axis=0) == 0)).tolist()
         faults |= dict.fromkeys(flat, "flat or saturated")
     warning = None
-    if len({*found, *faults}) > MOST_BAD * len(mean):
+    if len({*found, *faults}) > MOST_BAD * len(used):
         warning = f"{len({*found, *faults})} channels are flat or noisy. Check the acquisition."
     else:
         for channel, reason in faults.items():
@@ -62,10 +74,11 @@ def diagnose(
             # While a flat stretch is in the window, a channel that works again looks noisy.
             if reason != "noisy" or first == "noisy":
                 found[channel] = Finding(first, now)
-    if found:
-        used[list(found)] = False
-        predictor = fit_predictor(mean, cov, used, sensors.noise)
-    return Health(found, predictor, warning)
+    used[list(found)] = False
+    predictor = before.predictor if modelled < now else examiner
+    if not (predictor and np.array_equal(predictor.spread > 0, used)):
+        predictor = fit_predictor(*window.statistics, used, sensors.noise)
+    return Health(found, warning, predictor, examiner, modelled)
 
 
 def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -> list[int]:

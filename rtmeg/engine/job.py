@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from rtmeg.engine.health import Finding, Health, diagnose
@@ -93,10 +93,9 @@ class Job:
         tree, health = self.tree, self._health
         if window.count < LEAST_SAMPLES or (self._urgent and not self._failing):
             return health
-        search = tree.config.input.screen
-        found = {**health.found, **self._failing}
-        sensors = tree.geometry.sensors
-        return diagnose(window, sensors, tree.raw.sfreq, self.time, tree.marked, found, search)
+        health = replace(health, found={**health.found, **self._failing})
+        sensors, search = tree.geometry.sensors, tree.config.input.screen
+        return diagnose(window, sensors, self.time, tree.marked, health, search)
 
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
         order = self.orders[name]

@@ -93,4 +93,6 @@ class Alarm:
         if outside.max() <= watch.limit:
             return False
         self.strained |= outside.max() > 2 * watch.limit
-        return bool((outside - watch.leak * np.correlate(both[1], self._kernel)).max() > watch.limit)
+        return bool(
+            (outside - watch.leak * np.correlate(both[1], self._kernel)).max() > watch.limit
+        )

@@ -91,7 +91,9 @@ class Upstream:
     def samples(self, count: int) -> Array:
         """The last samples (count, channels), centred, in SI units."""
         assert self.window.recent is not None
-        return through(self.since_window, (self.window.recent[-count:] - self.window.statistics[0]).T).T
+        return through(
+            self.since_window, (self.window.recent[-count:] - self.window.statistics[0]).T
+        ).T
 
     def recent(self, filters: Array) -> Array:
         """The last samples (samples, k), centred, behind whitened `filters` (good, k)."""

@@ -62,7 +62,11 @@ class Window:
     @classmethod
     def whole(cls, samples: Array, sfreq: float, center: bool = True) -> "Window":
         """All of a recording at once; without `center`, its raw second moments."""
-        moments = Moments.of(samples) if center else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+        moments = (
+            Moments.of(samples)
+            if center
+            else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+        )
         window = cls(len(samples), sfreq, (moments,), samples)
         return replace(window, coarse=window._means(samples))
 

@@ -13,6 +13,8 @@ class FlagNotes:
 
     def change(self, sample: int, flags: frozenset[str]) -> None:
         """From `sample` on, these are the flags."""
+        if not (flags or self._since):
+            return
         for flag in self._since.keys() - flags:
             start = self._since.pop(flag)
             self._notes.append(Note(start / self._sfreq, (sample - start) / self._sfreq, flag))

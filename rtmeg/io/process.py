@@ -24,7 +24,7 @@ from rtmeg.io.recording import Recording
 from rtmeg.io.spool import Note, Spool, save_fif
 
 Progress = Callable[[int], None]
-BLOCKS_PER_READ = 100
+BLOCKS_PER_READ = 400
 MARKED = ("marked", "sensors file")
 
 

@@ -107,12 +107,14 @@ class Publisher:
             self._send_meta()
 
     def send(self, blocks: Mapping[str, Block], labels: Sequence[str] = ()) -> None:
-        encoders = self._encoders
-        messages = [encoders[n].frames(b, labels) for n, b in blocks.items() if n in self._wanted]
-        for message in messages:
+        for message in self.encode(blocks, labels):
             self._send(message)
         for name, block in blocks.items():
-            encoders[name].count(block)
+            self._encoders[name].count(block)
+
+    def encode(self, blocks: Mapping[str, Block], labels: Sequence[str] = ()) -> list[wire.Frames]:
+        encoders = self._encoders
+        return [encoders[n].frames(b, labels) for n, b in blocks.items() if n in self._wanted]
 
     def samples(self, name: str) -> int:
         """How many samples of this stream have been published."""
@@ -122,7 +124,7 @@ class Publisher:
         prefixes = tuple(self._prefixes)
         self._wanted = {n for n, each in self._encoders.items() if each.topic.startswith(prefixes)}
 
-    def _send(self, frames: tuple[bytes, bytes, bytes, bytes]) -> None:
+    def _send(self, frames: wire.Frames) -> None:
         send = self._socket.send
         send(frames[0], _MORE)
         send(frames[1], _MORE)

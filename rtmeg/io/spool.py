@@ -66,7 +66,11 @@ def save_fif(
 ) -> None:
     """Write the `count` samples that `read(start, stop)` gives in SI units."""
     with mne.use_log_level("error"):
-        annotated(_Lazy(info, read, first, count), notes).save(path, overwrite=True)
+        try:
+            annotated(_Lazy(info, read, first, count), notes).save(path, overwrite=True)
+        except BaseException:
+            path.unlink(missing_ok=True)  # half a file would pass for a short recording
+            raise
 
 
 def annotated(raw: mne.io.BaseRaw, notes: Iterable[Note]) -> mne.io.BaseRaw:

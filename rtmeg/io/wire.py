@@ -8,6 +8,7 @@ from typing import Any
 from rtmeg.engine.block import Block, Layout
 
 VERSION = 1
+Frames = tuple[bytes, bytes, bytes, bytes]
 
 
 @lru_cache(256)
@@ -35,7 +36,7 @@ class Encoder:
             sizes = {"n_channels": len(layout.channels), "sfreq": layout.sfreq}
             self._fixed = json.dumps(fixed | sizes)[:-1].encode()
 
-    def frames(self, block: Block, labels: Sequence[str] = ()) -> tuple[bytes, bytes, bytes, bytes]:
+    def frames(self, block: Block, labels: Sequence[str] = ()) -> Frames:
         """The next message. `count` must follow."""
         extra = b', "labels": ' + json.dumps(labels).encode() if labels else b""
         header = (
@@ -57,7 +58,7 @@ class Encoder:
         self.samples += len(block.timestamps)
 
 
-def meta_frames(run: str, seq: int, streams: dict[str, Any]) -> tuple[bytes, bytes, bytes, bytes]:
+def meta_frames(run: str, seq: int, streams: dict[str, Any]) -> Frames:
     """A message without samples, whose header describes all streams."""
     usual = {"first_sample": 0, "n_channels": 0, "sfreq": 0, "revision": seq, "flags": []}
     header = {"v": VERSION, "run": run, "seq": seq, **usual, "streams": streams}

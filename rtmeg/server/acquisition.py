@@ -10,6 +10,7 @@ from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.io import lsl
 from rtmeg.io.intake import Intake
+from rtmeg.server.pacer import Pacer
 from rtmeg.server.runtime import STALL_S, Runtime, State
 
 log = logging.getLogger(__name__)
@@ -114,8 +115,13 @@ class Acquisition:
     def _pump(self, inlet: lsl.Inlet, intake: Intake) -> None:
         runtime, counters = self._runtime, self._runtime.counters
         synchronised = heard = time.perf_counter()
+        pull = (
+            Pacer(inlet.pull, runtime.rehearse).pull
+            if runtime.config.input.stay_awake
+            else inlet.pull
+        )
         while not self._stop.is_set():
-            samples, timestamps = inlet.pull(POLL_S)
+            samples, timestamps = pull(POLL_S)
             now = time.perf_counter()
             if len(timestamps):
                 heard = now

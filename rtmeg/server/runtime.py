@@ -66,6 +66,8 @@ class Runtime:
         self.notes: dict[str, str] = {}
         """Warnings from the service's threads, by topic."""
 
+        self._last: Mapping[str, Block] = {}
+
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
         if self.config.input.sensors:
@@ -97,6 +99,7 @@ class Runtime:
     def describe(self) -> None:
         """Tell the outputs what the streams are now. Call it under `lock`."""
         assert self.engine
+        self._last = {}
         extras = (
             self.aligner.layouts
             if self.aligner
@@ -126,7 +129,15 @@ class Runtime:
             counters.last_timestamp = raw.timestamps[-1]
             if recorder := self.outputs.recorder:
                 recorder.add(blocks | {"raw": blocks["raw"]._replace(data=raw.data)})
+            self._last = blocks
             self._dispatch()
+
+    def rehearse(self) -> None:
+        """Go through the block path's arithmetic without any effect, to warm the caches."""
+        with self.lock:
+            if self.engine and self._last:
+                self.engine.rehearse(self._last)
+                self.outputs.publisher.encode(self._last)
 
     def _dispatch(self) -> None:
         if self.worker.idle and self.engine and (job := self.engine.due()):

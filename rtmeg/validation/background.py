@@ -48,7 +48,9 @@ def _trial(scene: Scene, count: int) -> Array:
         ]
         for matrix in matrices
     ]
-    beamformer = fit(scene, past, "lcmv", regions={"deep": region | {"orientation": DEEP_MOMENT}}).matrix
+    beamformer = fit(
+        scene, past, "lcmv", regions={"deep": region | {"orientation": DEEP_MOMENT}}
+    ).matrix
     return np.array([*scores, [abs(correlation(future @ beamformer.T, course)), np.nan, np.nan]])
 
 

@@ -51,7 +51,9 @@ class Subspace:
 class Subspaces:
     """The subspace of some sources, for whatever bad channels and fixed operators lie above."""
 
-    def __init__(self, sources: Sources, dimension: int | Auto, error: float = REGION_ERROR) -> None:
+    def __init__(
+        self, sources: Sources, dimension: int | Auto, error: float = REGION_ERROR
+    ) -> None:
         self._error = error
         self._sources = sources
         self._dimension = dimension
@@ -176,10 +178,15 @@ class DsspFitter(Fitter):
             smoothing.fit_smoother(references @ turn, noise, octaves),
         )
 
-    def _watch(self, operator: Operator, known: Array, space: Subspace, upstream: Upstream) -> onset.Watch:
+    def _watch(
+        self, operator: Operator, known: Array, space: Subspace, upstream: Upstream
+    ) -> onset.Watch:
         whitener = upstream.whitener
         if whitener.mixing is None:
-            whiten, basis = whitener.filters(np.ones((len(whitener), 1)))[:, 0], np.zeros((len(whitener.noise), known.shape[1]))
+            whiten, basis = (
+                whitener.filters(np.ones((len(whitener), 1)))[:, 0],
+                np.zeros((len(whitener.noise), known.shape[1])),
+            )
             basis[whitener.good] = known
         else:
             whiten, basis = whitener.filters(np.eye(len(whitener))), known
@@ -188,7 +195,9 @@ class DsspFitter(Fitter):
         power = watch.powers(operator(upstream.samples(400)))[0]
         limit = onset.limit_for(power, self.layout.sfreq, len(known) - known.shape[1])
         # Samples to come fit the operator less well than those that it was fitted on.
-        return replace(watch, limit=limit * (1 + 4 * (1 + known.shape[1] - space.size) / upstream.count))
+        return replace(
+            watch, limit=limit * (1 + 4 * (1 + known.shape[1] - space.size) / upstream.count)
+        )
 
 
 def removal_report(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -89,7 +90,9 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
     if previous is None:
         before = upstream.mean if fit.operator.keep and fit.operator.adaptive else level
     else:
-        before = previous.operator(upstream.mean) + (0 if previous.offset is None else previous.offset)
+        before = previous.operator(upstream.mean) + (
+            0 if previous.offset is None else previous.offset
+        )
     if young:
         new, old = np.sum(upstream.whitener.fields(np.column_stack([level, before])) ** 2, axis=0)
         if new < old / 2 or not fit.operator.reads.size:
@@ -184,6 +187,10 @@ class SpatialStage(Stage):
         if fit.operator.keep and self.fitter.adaptive:
             self._remember(samples)
         return block.carrying(out, flags, self.revision)
+
+    def rehearse(self, samples: Array) -> None:
+        assert self._now
+        copy(self.alarm).step(self._now.fit.watch, copy(self._now)(samples), self._now.fit.level)
 
     def _remember(self, samples: Array) -> None:
         self._tail.append(samples)

@@ -1,0 +1,127 @@
+"""Run the benchmarks, print their figures as Markdown, and draw the latencies."""
+
+import argparse
+import importlib.util
+import platform
+import tempfile
+from pathlib import Path
+
+import mne
+import numpy as np
+import psutil
+from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
+
+from benchmarks import cost, latency
+from benchmarks.load import Load
+from rtmeg.arrays import Array
+
+LABELS = {"rtmeg": "rtmeg", "relay": "Relay (the floor)", "mne-lsl": "MNE-LSL, one product"}
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def table(*headings: str) -> None:
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+def delays(folder: Path, plot: Path | None) -> None:
+    load = Load(folder, 30)
+    peers = ("relay", "mne-lsl") if importlib.util.find_spec("mne_lsl") else ("relay",)
+    runs = {"Standard load": latency.measure(load, 10, peers)}
+    if latency.chromium():
+        runs["With dashboard and recording"] = latency.measure(load, 10, ("relay",), busy=True)
+    table("Run", "Contender", "Median", "Over the floor", "99th percentile", "Over the floor")
+    for title, outcome in runs.items():
+        floor = np.percentile(outcome.seconds["relay"], [50, 99])
+        for who, seconds in outcome.seconds.items():
+            own = np.percentile(seconds, [50, 99])
+            cells = [(f"{a * 1e3:.2f} ms", f"{a / b:.2f}") for a, b in zip(own, floor, strict=True)]
+            row(title, LABELS[who], *cells[0], *cells[1])
+    table("Run", "Samples lost", "CPU", "Memory")
+    for title, outcome in runs.items():
+        row(title, outcome.lost, f"{outcome.cpu:.0%} of a core", f"{outcome.memory_mb:.0f} MB")
+    if plot:
+        draw({title: outcome.seconds for title, outcome in runs.items()}, plot)
+
+
+def draw(runs: dict[str, dict[str, Array]], path: Path) -> None:
+    figure = Figure((9, 3.2), layout="constrained")
+    panels = figure.subplots(1, len(runs), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, (title, seconds) in zip(panels, runs.items(), strict=True):
+        for who, each in seconds.items():
+            axes.ecdf(each * 1e3, label=LABELS[who])
+        axes.set(title=title, xscale="log", xlim=(0.3, 20), xlabel="LSL push to receipt (ms)")
+        axes.set_xticks([0.5, 1, 2, 5, 10, 20])
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right")
+    panels[0].set_ylabel("Share of blocks")
+    figure.savefig(path, dpi=110)
+
+
+def stress(folder: Path) -> None:
+    table("Load", "Samples lost", "Median latency, second 5", "In the last second", "CPU", "Memory")
+    for channels, sfreq, block in ((306, 5000, 50), (1024, 2000, 20), (306, 1000, 1)):
+        outcome = latency.measure(Load(folder, 24, channels, sfreq), block)
+        seconds = np.median(outcome.seconds["rtmeg"].reshape(24, -1), axis=1) * 1e3
+        row(
+            f"{channels} channels, {sfreq} Hz, blocks of {block}",
+            outcome.lost,
+            f"{seconds[4]:.1f} ms",
+            f"{seconds[-1]:.1f} ms",
+            f"{outcome.cpu:.0%}",
+            f"{outcome.memory_mb:.0f} MB",
+        )
+
+
+def files(folder: Path) -> None:
+    load = Load(folder, 60)
+    table("Method", "Times real time", "Error over the brain's signal", "Peak memory")
+    for repeats in (1, 10):
+        speed, memory, error = cost.process(load, repeats)
+        title = f"`rtmeg process`, {repeats} min"
+        row(title, f"{speed:.1f}", f"{error:+.1f} dB", f"{memory:.0f} MB")
+    for title, method in (("MNE's tSSS", cost.mne_tsss), ("`RTMaxwellFilter`", cost.mne_rt)):
+        if figures := method(load):
+            row(title, f"{figures[0]:.1f}", f"{figures[1]:+.1f} dB", "")
+        else:
+            row(title, "not installed", "", "")
+
+
+def setup(folder: Path) -> None:
+    load = Load(folder, 30)
+    table("Figure", "Value")
+    for cache, seconds in zip(("cold", "warm"), cost.start_up(load), strict=True):
+        row(f"Start to first block, {cache} cache", f"{seconds:.1f} s")
+    for window in (10, 100):
+        row(
+            f"Refit of the whole tree, {window} s window",
+            f"{cost.refit(load, window) * 1e3:.0f} ms",
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", choices=["latency", "stress", "files", "setup"])
+    parser.add_argument("--plot", type=Path, help="write the latencies' plot to this PNG")
+    options = parser.parse_args()
+    mne.set_log_level("ERROR")
+    print(f"{platform.platform()}, {psutil.cpu_count()} cores, Python {platform.python_version()}")
+    parts = {
+        "latency": lambda folder: delays(folder, options.plot),
+        "stress": stress,
+        "files": files,
+        "setup": setup,
+    }
+    for name, part in parts.items():
+        if options.only in (None, name):
+            with tempfile.TemporaryDirectory() as folder:
+                part(Path(folder))
+
+
+main()

@@ -1,0 +1,123 @@
+"""Time, memory and cleaning quality away from the transport."""
+
+import contextlib
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import mne
+import numpy as np
+import psutil
+
+from benchmarks.load import Load
+from rtmeg.arrays import Array
+from rtmeg.config import load_config
+from rtmeg.engine.block import Block
+from rtmeg.engine.engine import Engine
+from rtmeg.simulation.scene import ORIGIN
+from tests.live import Process, Source, serving, unique
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def error_db(load: Load, out: Array, truth: Array) -> float:
+    """What is wrong in the second half of `out`, over the brain's signal."""
+    error = (out - truth)[len(out) // 2 :]
+    return float(
+        20 * np.log10(load.scene.size(error - error.mean(0)) / load.scene.size(load.brain))
+    )
+
+
+def process(load: Load, repeats: int) -> tuple[float, float, float]:
+    """`rtmeg process` from start to exit: times real time, peak MB, and the error in dB."""
+    raw, path = load.scene.raw(load.signal), load.folder / "in_raw.fif"
+    raw.save(path, overwrite=True)
+    if repeats > 1:
+        long = mne.concatenate_raws([mne.io.read_raw_fif(path) for _ in range(repeats)])
+        long.save(path := load.folder / "long_raw.fif", overwrite=True)
+    (config := load.folder / "service.toml").write_text(load.config("none"))
+    start, peak = time.perf_counter(), 0
+    with (
+        contextlib.redirect_stdout(None),
+        Process("process", config, path, "--out", load.folder / "out", "--overwrite") as running,
+    ):
+        while running.child.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, psutil.Process(running.child.pid).memory_info().rss)
+            time.sleep(0.05)
+        assert running.child.returncode == 0, running.output
+    speed = repeats * raw.duration / (time.perf_counter() - start)
+    out = mne.io.read_raw_fif(load.folder / "out" / "clean_raw.fif").get_data(stop=raw.n_times)
+    return speed, peak / 1e6, error_db(load, out.T, load.truth)
+
+
+def mne_tsss(load: Load) -> tuple[float, float]:
+    """Times real time, and the error against SSS of the clean signal. It works in memory."""
+    raw = load.scene.raw(load.signal)
+    seconds, out = timed(lambda: mne.preprocessing.maxwell_filter(raw, ORIGIN, st_duration=10))
+    truth = mne.preprocessing.maxwell_filter(load.scene.raw(load.truth), ORIGIN).get_data()
+    return raw.duration / seconds, error_db(load, out.get_data().T, truth.T)
+
+
+def mne_rt(load: Load) -> tuple[float, float] | None:
+    """The same for `RTMaxwellFilter` with a 10 s buffer, in blocks of one second."""
+    package = importlib.util.find_spec("mne_rt")
+    if not package:
+        return None
+    # An empty stand-in for the package, whose own start imports a GUI toolkit and much else.
+    sys.modules["mne_rt"] = importlib.util.module_from_spec(package)
+    module = importlib.import_module("mne_rt.tools.maxwell")
+    info, signal = load.scene.sensors.info, load.signal.astype(float)
+    spatial = module.RTMaxwellFilter(origin=tuple(ORIGIN)).fit(info)
+    temporal = module.RTMaxwellFilter(origin=tuple(ORIGIN), st_duration=10.0).fit(info)
+    blocks = np.split(signal, len(signal) // round(load.sfreq))
+    seconds, out = timed(lambda: np.hstack([temporal.transform(block.T) for block in blocks]))
+    return len(blocks) / seconds, error_db(load, out.T, spatial.transform(load.truth.T).T)
+
+
+def start_up(load: Load) -> tuple[float, float]:
+    """Seconds from the command to the first published block, with a cold and a warm cache."""
+    source, stop = Source(name := unique(), load.scene.sensors.names), threading.Event()
+
+    def send() -> None:
+        while not stop.is_set():
+            source.send(load.signal[:200], speed=1)
+
+    def first_block(cache: str) -> float:
+        start, environment = time.perf_counter(), os.environ | {"RTMEG_CACHE": cache}
+        with serving(load.folder, load.config(name), env=environment) as service:
+            service.client("rois").receive()
+            return time.perf_counter() - start
+
+    (thread := threading.Thread(target=send)).start()
+    try:
+        with tempfile.TemporaryDirectory() as cache, contextlib.redirect_stdout(None):
+            return first_block(cache), first_block(cache)
+    finally:
+        stop.set()
+        thread.join()
+
+
+def refit(load: Load, window_s: float) -> float:
+    """Median seconds for one refit of the whole tree, once the window is full."""
+    (path := load.folder / "service.toml").write_text(
+        load.config("none", f"[refit]\nwindow_s = {window_s}")
+    )
+    engine, durations = Engine(load_config(path), load.scene.sensors, load.sfreq), []
+    blocks = np.split(load.signal.astype(float), len(load.signal) // 100)
+    for index in range(round(10 * window_s) + 300):
+        engine.process(Block(blocks[index % len(blocks)], np.zeros(100)))
+        if job := engine.due():
+            seconds, result = timed(job.run)
+            engine.install(result)
+            durations.append(seconds)
+    return float(np.median(durations[-10:]))

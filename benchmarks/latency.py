@@ -1,0 +1,110 @@
+"""From the LSL push of a block to the subscriber's receipt of its last stream."""
+
+import contextlib
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pylsl
+import zmq
+
+from benchmarks.load import STREAMS, Load
+from rtmeg.arrays import Array
+from tests.live import Process, Source, serving, unique
+
+PEERS = [sys.executable, str(Path(__file__).with_name("peers.py"))]
+PAGE = """
+import sys, threading
+from playwright.sync_api import sync_playwright
+with sync_playwright() as playwright:
+    flags = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
+    page = playwright.chromium.launch(executable_path=sys.argv[1], args=flags).new_page()
+    page.goto(sys.argv[2])
+    print("open", flush=True)
+    page.wait_for_timeout(1e9)
+"""
+
+
+@dataclass
+class Outcome:
+    seconds: dict[str, Array]
+    """Each contender's latency for every block."""
+    lost: int
+    cpu: float
+    """rtmeg's share of one core."""
+    memory_mb: float
+
+
+def chromium() -> str | None:
+    return shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@contextlib.contextmanager
+def _dashboard(url: str) -> Iterator[None]:
+    with Process(chromium(), url, program=[sys.executable, "-c", PAGE]) as page:
+        page.expect("open")
+        family = psutil.Process(page.child.pid).children(recursive=True)
+        try:
+            yield
+        finally:
+            for process in family:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
+
+
+def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = False) -> Outcome:
+    """The contenders get the same blocks in turns. `busy` adds a recording and the dashboard."""
+    names = {who: unique(who) for who in ("rtmeg", *peers)}
+    extra = "[record]\nstart = true\nstreams = ['clean', 'rois']\n" * busy
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(None))
+        socket = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
+        service = stack.enter_context(serving(load.folder, load.config(names["rtmeg"], extra)))
+        socket.connect(service.address)
+        for peer in peers:
+            process = stack.enter_context(Process(peer, names[peer], program=PEERS))
+            socket.connect(process.expect(r"Streams: (\S+)\s")[1])
+        topics = dict.fromkeys(STREAMS, "rtmeg") | {peer: peer for peer in peers}
+        for topic in topics:
+            socket.subscribe(f"{topic}/")
+        labels = load.scene.sensors.names
+        sources = {who: Source(name, labels, load.sfreq).wait() for who, name in names.items()}
+        if busy:
+            stack.enter_context(_dashboard(service.url))
+        arrivals: dict[str, list[tuple[float, int]]] = {topic: [] for topic in topics}
+
+        def listen(until: float) -> None:
+            while (left := until - time.perf_counter()) > 0:
+                if socket.poll(int(left * 1e3)):
+                    topic, _, stamps, _ = socket.recv_multipart()
+                    arrivals[topic.decode()[:-1]].append((time.perf_counter(), len(stamps) // 8))
+                elif left < 1e-3:
+                    time.sleep(min(left, 1e-4))
+
+        blocks = load.signal.reshape(-1, block, len(labels))
+        sent = {who: np.empty(len(blocks)) for who in sources}
+        process_info, period = psutil.Process(service.process.child.pid), block / load.sfreq
+        listen(start := time.perf_counter() + 3)
+        process_info.cpu_percent()
+        origin = pylsl.local_clock()
+        for index, samples in enumerate(blocks):
+            for turn, (who, source) in enumerate(sources.items()):
+                listen(start + (index + turn / len(sources)) * period)
+                sent[who][index] = time.perf_counter()
+                source.outlet.push_chunk(samples, origin + index * period)
+        cpu = process_info.cpu_percent() / 100
+        listen(time.perf_counter() + 2)
+        memory = process_info.memory_info().rss / 1e6
+    seconds: dict[str, Array] = {}
+    lost = 0
+    for topic, who in topics.items():
+        times, counts = np.array(arrivals[topic]).T
+        lost += (who == "rtmeg") * (len(load.signal) - int(counts.sum()))
+        last = np.searchsorted(np.cumsum(counts), block * np.arange(1, len(blocks) + 1))
+        seconds[who] = np.maximum(seconds.get(who, 0), np.append(times, np.inf)[last] - sent[who])
+    return Outcome(seconds, lost, cpu, memory)
