@@ -63,7 +63,7 @@ def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = Fa
     extra = "[record]\nstart = true\nstreams = ['clean', 'rois']\n" * busy
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(None))
-        socket = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
+        socket: zmq.Socket[bytes] = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
         service = stack.enter_context(serving(load.folder, load.config(names["rtmeg"], extra)))
         socket.connect(service.address)
         for peer in peers:

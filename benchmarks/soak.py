@@ -9,6 +9,7 @@ import threading
 import time
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -18,7 +19,7 @@ from benchmarks.load import STREAMS, Load
 from tests.live import Remote, Source, serving, unique
 
 STRETCH_S, STRETCHES_PER_SOURCE = 15, 4
-CHANGES = (
+CHANGES: tuple[dict[str, Any], ...] = (
     {"regions": {"r0": {"center_mm": [42, 5, 82]}}},
     {"streams": {"alpha": {"method": "power", "from": "rois", "band_hz": [8, 12]}}},
     {"streams": {"clean": {"threshold": 0.6}}},
@@ -77,9 +78,7 @@ def soak(folder: Path, minutes: float) -> bool:
     spread = float(np.ptp(settled) / settled.mean())
     print(f"Sent {sent}; received {dict(ledger.samples)}; faults {dict(ledger.faults)}")
     print(f"{sources - 1} restarts and {ledger.gaps} gaps; worker {status['worker']}")
-    print(
-        f"Memory after the first quarter: {settled.min():.0f} to {settled.max():.0f} MB ({spread:.1%})"
-    )
+    print(f"Memory after warm-up: {settled.min():.0f} to {settled.max():.0f} MB ({spread:.1%})")
     complete = ledger.samples == dict.fromkeys(["raw", *STREAMS], sent)
     return complete and not ledger.faults.total() and ledger.gaps == sources - 1 and spread < 0.05
 

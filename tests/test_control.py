@@ -214,7 +214,8 @@ def test_token_and_curve_keys_keep_strangers_out(tmp_path):
         assert rtmeg("keys", name, "--out", out, cwd=tmp_path).returncode == 0
     ports = FREE_PORTS.replace(
         "[control]",
-        "curve_key = 'service.key_secret'\ncurve_clients = 'clients'\n[control]\ntoken = 'sixteen-letters-long'",
+        "curve_key = 'service.key_secret'\ncurve_clients = 'clients'\n"
+        "[control]\ntoken = 'sixteen-letters-long'",
     )
     with flowing(tmp_path, ports) as service:
         for headers in ({}, {"Authorization": "Bearer wrong"}):

@@ -12,7 +12,7 @@ from mne_lsl.stream import StreamLSL
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.table import read_table
 from rtmeg.simulation.scene import Scene
-from tests.live import Process, Source, collect, joined, rtmeg, serving, unique, until
+from tests.live import FREE_PORTS, Process, Source, collect, joined, rtmeg, serving, unique, until
 from tests.scenes import relative, vendor_recording
 
 STREAMS = """
@@ -161,7 +161,9 @@ def test_mne_lsl_reads_the_outlets_and_markers_share_the_clock(sample, tmp_path,
     name = unique()
     sample.set_annotations(mne.Annotations([1.0], [0], ["tone ü"])).save(tmp_path / "in_raw.fif")
     stack.enter_context(Process("replay", tmp_path / "in_raw.fif", "--name", name, "--loop"))
-    ports = f"[publish]\nzmq = 'tcp://127.0.0.1:*'\nlsl = ['clean', 'rois']\nlsl_prefix = '{name}-'\n[control]\nport = 0"
+    ports = FREE_PORTS.replace(
+        "[control]", f"lsl = ['clean', 'rois']\nlsl_prefix = '{name}-'\n[control]"
+    )
     config = source(name) + f"markers = ['{name}-markers']" + STREAMS
     service = stack.enter_context(serving(tmp_path, config, ports))
     service.until(lambda status: status["state"] == "streaming")

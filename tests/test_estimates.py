@@ -115,7 +115,7 @@ def test_suppression_meets_the_four_conditions_of_the_paper():
 @pytest.mark.parametrize("alpha", ["sir", "crosstalk"])
 def test_automatic_alpha_beats_every_fixed_one(pair, alpha):
     def cost(alpha_, goal=alpha):
-        regions = {"a": sphere(A, 12), "b": sphere(B + [0, 0.005, 0], 12)}
+        regions = {"a": sphere(A, 12), "b": sphere([0.012, 0.003, 0.055], 12)}
         report = offline.fit(
             pair[2], "nulling", regions=regions, head=HEAD, alpha=alpha_, components=4
         ).report
@@ -191,6 +191,6 @@ def test_too_many_constraints_for_the_rank(pair):
         "rois": {"method": "nulling", "from": "few", "regions": ["a", "b"]},
     }
     with pytest.raises(
-        RtmegError, match="streams.rois.components: .* 4 constraints, but .* rank 3"
+        RtmegError, match=r"streams.rois.components: .* 4 constraints, but .* rank 3"
     ):
         offline.process(pair[2], {"head": HEAD, "regions": REGIONS, "streams": streams})

@@ -174,7 +174,7 @@ def test_normalised_weights_peak_at_one(noisy):
 
 
 def test_dssp_is_refused_after_sss(noisy, data):
-    with pytest.raises(RtmegError, match="streams.b.from: .* Put dssp first"):
+    with pytest.raises(RtmegError, match=r"streams.b.from: .* Put dssp first"):
         offline.process(
             noisy, {"streams": {"a": {"method": "sss"}, "b": {"method": "dssp", "from": "a"}}}
         )

@@ -35,6 +35,7 @@ class Stream(Settings):
     """Keys of every stream."""
 
     method: str
+    """One of the methods below, each of which has further keys."""
     source: Name = Field("raw", alias="from")
     """The stream that this one reads; `raw` is the aligned input in SI units."""
 

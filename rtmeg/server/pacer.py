@@ -10,6 +10,7 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 
 from rtmeg.arrays import Array
 
@@ -39,7 +40,7 @@ class Pacer:
         arrivals = list(self._arrivals)
         if len(arrivals) < 9:
             return None
-        period = statistics.median(b - a for a, b in zip(arrivals, arrivals[1:], strict=False))
+        period = statistics.median(b - a for a, b in pairwise(arrivals))
         guesses = [at + period * (len(arrivals) - index) for index, at in enumerate(arrivals)]
         return statistics.median(guesses[-3:]) if period >= SHORTEST_PERIOD_S else None
 
