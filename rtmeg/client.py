@@ -55,7 +55,7 @@ class Block:
 
 
 class Client:
-    """A subscription to one or more streams. It survives restarts of the service.
+    """A subscription to one or more streams. A restart of the service shows as a `gap`.
 
     Args:
         streams: A stream's name, or several.
@@ -81,7 +81,7 @@ class Client:
         self._address, self._latest, self._timeout = address, latest, timeout
         self._meta: dict[str, Any] | None = None
         self._channels: dict[tuple[str, str, int], tuple[str, ...]] = {}
-        self._expected: dict[tuple[str, str], int] = {}
+        self._expected: dict[str, tuple[str, int]] = {}
         self._unnamed: deque[tuple[str, dict[str, Any], bytes, bytes]] = deque(maxlen=10_000)
         self._ready: deque[Block] = deque()
         keys: dict[str, bytes | None] = {}
@@ -171,22 +171,24 @@ class Client:
         if channels is None:
             return False
         timestamps = np.frombuffer(stamps, "<f8")
-        first, key = header["first_sample"], (header["run"], name)
+        first = header["first_sample"]
+        run, expected = self._expected.get(name, (header["run"], first))
+        restarted = run != header["run"]
         block = Block(
             stream=name,
             data=np.frombuffer(samples, "<f4").reshape(len(timestamps), header["n_channels"]),
             timestamps=timestamps,
             channels=channels,
             sfreq=header["sfreq"],
-            flags=frozenset(header["flags"]),
+            flags=frozenset(header["flags"] + ["gap"] * restarted),
             seq=header["seq"],
             first_sample=first,
             revision=header["revision"],
             lost=header["lost"],
-            missed=first - self._expected.get(key, first),
+            missed=first - (0 if restarted else expected),
             labels=tuple(header.get("labels", ())),
         )
-        self._expected[key] = first + len(timestamps)
+        self._expected[name] = header["run"], first + len(timestamps)
         if self._latest and name not in ("markers", "triggers"):
             for old in [old for old in self._ready if old.stream == name]:
                 self._ready.remove(old)

@@ -20,6 +20,10 @@ class ConflictError(RtmegError):
     """A sound request that the present state does not allow."""
 
 
+class RateError(RtmegError):
+    """A setting that the sampling rate does not allow."""
+
+
 class NotFoundError(RtmegError):
     """A request for something that does not exist."""
 

@@ -63,13 +63,11 @@ class Operator:
         out = _loaded(inst)
         picks = self._picks(out.ch_names)
         if self._layout.kind == "sensor":
-            out.apply_function(
-                lambda x: self.matrix @ x, picks, channel_wise=False, verbose="error"
-            )
+            out.apply_function(self._product, picks, channel_wise=False, verbose="error")
             if self._rebuilds:
                 out.info["bads"] = [name for name in out.info["bads"] if name not in self.ch_names]
             return out
-        data = self.matrix @ out.get_data(picks)
+        data = self._product(out.get_data(picks))
         layout = replace(self._layout, sfreq=out.info["sfreq"])
         info = fif.stream_info(Description.of_layout("", layout))
         info.set_meas_date(out.info["meas_date"])
@@ -96,6 +94,14 @@ class Operator:
         for lead in (filtered["sol"]["data"], filtered["_orig_sol"]):
             lead[rows] = operator.through(self._chain, lead[rows].astype(float))
         return filtered
+
+    def _product(self, data: Array) -> Array:
+        """`matrix @ data`, in which NaN reaches only the outputs that depend on its channel."""
+        broken = ~np.isfinite(data)
+        out: Array = self.matrix @ np.where(broken, 0, data)
+        if broken.any():
+            out[(self.matrix != 0).astype(np.float32) @ broken > 0] = np.nan
+        return out
 
     def _picks(self, names: list[str]) -> list[int]:
         if missing := [name for name in self.ch_names if name not in names]:

@@ -146,3 +146,16 @@ def test_a_change_rebuilds_only_what_it_touches_and_needs_no_warm_up(running, tm
     assert engine.stage("clean") is clean
     assert out["rois"].flagged("reconfigured").sum() == 10
     assert not out["rois"].flagged("warming_up").any()
+
+
+def test_a_freeze_and_a_request_outlast_a_change_above(running, tmp_path):
+    engine, stepper, signal = running
+    engine.stage("rois").frozen = engine.stage("clean").forced = True
+    overtaken = engine.due()
+    for patch in ({"regions": {"a": {"radius_mm": 12}}}, {"input": {"bads": ["MLC11"]}}):
+        config = patch_config(engine.tree.config, patch, tmp_path)
+        engine.install(engine.propose(engine.prepare(config)).run())
+        assert engine.report("rois")["frozen"]
+        assert feed(stepper, signal[:10])["rois"].flagged("reconfigured").all()
+    engine.install(overtaken.run())
+    assert engine.stage("clean").forced

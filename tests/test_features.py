@@ -20,7 +20,7 @@ def stage(channels=1, **keys):
     settings = parse_config({"streams": {"s": keys}}).streams["s"]
     names = tuple("abcdefgh"[:channels])
     layout = Layout("source", names, ("misc",) * channels, ("A*m",) * channels, 1000.0)
-    return build_stage(settings, SimpleNamespace(source=layout))
+    return build_stage(settings, SimpleNamespace(source=layout, above=()))
 
 
 def through(it, x, size=50, flags=lambda start: ()):
@@ -173,3 +173,15 @@ def test_an_onset_flag_stays_up_while_the_artifact_lingers():
 def test_a_band_above_half_the_rate_is_refused():
     with pytest.raises(RtmegError, match="band_hz: 600 Hz is not below half the rate"):
         stage(method="power", band_hz=[400, 600])
+
+
+def test_phase_removes_the_lag_of_the_filters_above_it():
+    scene = Scene(helmet("ctf151"), 6)
+    streams = {
+        "band": {"method": "filter", "band_hz": [1, 40]},
+        "slow": {"method": "decimate", "from": "band", "factor": 10},
+        "phase": {"method": "phase", "from": "slow", "band_hz": [8, 12]},
+    }
+    x = np.outer(cosine(9.3)[:6000], 10 * scene.unit) + scene.noise()
+    out = run(scene.sensors.info, x, streams)[0]["phase"].data[300:, 0]
+    assert np.degrees(abs(np.angle(np.exp(1j * (out - 18.6 * np.pi * T[3000:6000:10])))).mean()) < 5

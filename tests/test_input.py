@@ -126,11 +126,13 @@ def test_an_unstated_unit_is_named_and_can_be_set_while_running(tmp_path):
         status = service.until(lambda status: status["state"] == "error")
         assert "input.unit" in status["message"]
         assert "likely fT" in status["message"]
-        assert status["input"]["dropped"] > 0
+        service.until(lambda status: status["input"]["dropped"] == 10)
         service.patch(input={"unit": "fT"})
-        service.until(lambda status: status["input"]["connections"] == 2)
         source.send(rig.signal[:100] * 1e15)
         np.testing.assert_allclose(joined(collect(client, 100)["raw"]), rig.signal[:100], rtol=1e-6)
+
+        assert service.http.patch("/v1/config", json={"input": {"unit": "T"}}).status_code == 422
+        assert service.status()["input"]["dropped"] == 10
 
 
 def test_timestamps_flag_gaps_but_never_drop_samples(tmp_path):
@@ -150,7 +152,7 @@ def test_timestamps_flag_gaps_but_never_drop_samples(tmp_path):
     np.testing.assert_array_equal(joined(blocks), rig.signal[:2320].astype("f4"))
     assert [(b.first_sample, b.lost) for b in blocks if "gap" in b.flags] == [
         (2000, 3),
-        (2300, 500),
+        (2300, pytest.approx(500, abs=20)),
         (2310, 0),
     ]
 
@@ -170,6 +172,23 @@ def test_timestamps_flag_gaps_but_never_drop_samples(tmp_path):
 )
 def test_units(unit, planar, factor):
     assert units.to_si(unit, planar) == (factor and pytest.approx(factor, rel=1e-12, abs=0))
+
+
+def test_bursts_of_timestamps_and_an_odd_first_block_are_survived(tmp_path):
+    rig = Rig(tmp_path)
+    config = rig.config(rest="[streams.low]\nmethod = 'filter'\nlowpass_hz = 700")
+    with (
+        serving(tmp_path, config) as service,
+        contextlib.closing(rig.source(sfreq=2000.0)) as source,
+    ):
+        source.outlet.push_chunk(np.full((10, 151), 1e-5), 999.9)
+        service.until(lambda status: status["input"]["dropped"] == 10)
+        client, count = service.client("low"), np.arange(2000)
+        stamps = 1000 + count // 200 * 0.1 + count % 200 * 2e-5 + 0.3 * (count >= 1600)
+        source.outlet.push_chunk(rig.signal[:2000], stamps.tolist())
+        blocks = collect(client, 2000)["low"]
+    gaps = {block.first_sample: block.lost for block in blocks[1:] if "gap" in block.flags}
+    assert gaps == {1600: pytest.approx(600, abs=5)}
 
 
 def test_discovery_stays_on_this_machine_unless_widened():

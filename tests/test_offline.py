@@ -73,6 +73,8 @@ def test_bad_channels_and_bad_stretches_do_not_enter_the_fit(sample):
     expected = offline.fit(sample, "lcmv", regions=LEFT).matrix
     sample["MEG 2443"], sample[:, 320:330] = np.nan, 1e-6
     np.testing.assert_allclose(offline.fit(sample, "lcmv", regions=LEFT).matrix, expected)
+    spoilt = np.isnan(offline.apply(sample, "dssp").get_data()).any(1)
+    assert np.array(sample.ch_names)[spoilt].tolist() == ["MEG 2443"]
 
 
 def test_the_filtered_lead_field_is_what_the_data_hold():

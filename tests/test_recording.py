@@ -186,3 +186,28 @@ def test_a_recording_from_a_newer_release_is_refused(tmp_path, monkeypatch):
         writer.finish()
     with pytest.raises(RtmegError, match="newer rtmeg"), open_recording(tmp_path / "new.xdf"):
         pass
+
+
+def test_the_scanners_config_also_processes_its_recording(tmp_path):
+    rig = Rig(tmp_path)
+    raw = rig.scene.raw(rig.signal[:10])
+    eeg = mne.io.RawArray(np.zeros((1, 10)), mne.create_info(["Cz"], 1000.0, "eeg"))
+    raw.add_channels([eeg], force_update_info=True).reorder_channels(["Cz", *rig.names])
+    raw.save(tmp_path / "sensors_raw.fif", overwrite=True)
+    keys = f"match = 'order'\nunit = 'fT'\nbads = '{rig.names[4]}'"
+    config = rig.config(keys, "[record]\nstart = true\n[streams.sss]\nmethod = 'sss'")
+    described = {"types": ["eeg"] + ["mag"] * 151, "units": ["microvolts"] + ["none"] * 151}
+    with (
+        serving(tmp_path, config) as service,
+        contextlib.closing(rig.source([""] * 152, **described)) as source,
+    ):
+        client = service.client("sss")
+        source.send(np.column_stack([np.full(500, 50), 1e15 * rig.signal[:500]]))
+        live = joined(collect(client, 500)["sss"])
+        path = service.post("recording/stop")["path"]
+    assert rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path).returncode == 0
+    assert relative(mne.io.read_raw_fif(tmp_path / "sss_raw.fif").get_data().T, live) < 1e-4
+    assert rtmeg("export", path, "--out", tmp_path).returncode == 0
+    exported = mne.io.read_raw_fif(tmp_path / "input_raw.fif")
+    np.testing.assert_allclose(exported.get_data("eeg"), 50e-6, rtol=1e-6)
+    assert exported.info["bads"] == [rig.names[4]]

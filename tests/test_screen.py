@@ -36,6 +36,8 @@ def spoil(fault, signal, unit):
             x[START:] += 3000 * unit
         case "jump of three":
             signal[START:, CHANNEL - 1 : CHANNEL + 2] += np.array([900, -2000, 20]) * unit
+        case "jump of twelve":
+            signal[START:, CHANNEL::17][:, :12] += 5000 * unit * rng.uniform(1, 2, 12)
         case "dead":
             x[START:] = np.nan
         case "flat":
@@ -55,6 +57,7 @@ def spoil(fault, signal, unit):
         ("infinity", None),
         ("jump", None),
         ("jump of three", None),
+        ("jump of twelve", None),
         ("dead", "not finite"),
         ("flat", "flat or saturated"),
         ("saturated", "flat or saturated"),
@@ -99,6 +102,17 @@ def test_whole_samples_of_nan_are_flagged_and_kept_out_of_the_window(start):
     assert not engine.bad_channels()
 
 
+def test_many_marked_channels_may_send_nan():
+    scene, signal, _ = healthy()
+    signal = signal[:1000].copy()
+    signal[:, :100] = np.nan
+    out, _ = run(
+        scene.sensors.info, signal, {"clean": DSSP}, input={"bads": scene.sensors.names[:100]}
+    )
+    assert not out["clean"].flagged("invalid").any()
+    assert not out["clean"].flagged("warming_up")[-1]
+
+
 def test_interference_and_spikes_are_not_repaired():
     scene, signal, _ = healthy()
     tooth = scene.sized(scene.magnet(np.array([0.03, 0.08, -0.07]), np.ones(3)), 300)
@@ -125,7 +139,5 @@ def test_real_recordings_raise_no_false_alarm(data, vendor):
 def test_the_real_bad_channel_is_found(sample):
     sample.info["bads"] = []
     signal = sample.get_data("meg").T
-    _, engine = run(
-        sample.info, np.vstack([signal, signal[::-1], signal]), {"clean": DSSP}, head={}
-    )
+    _, engine = run(sample.info, np.vstack([signal, signal[::-1]] * 2), {"clean": DSSP}, head={})
     assert engine.bad_channels() == {"MEG 2443": "noisy"}

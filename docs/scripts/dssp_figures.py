@@ -38,6 +38,7 @@ def trial(system: str, seed: int, settings: dict[str, Any]) -> tuple[dict[str, f
     error = out - quiet - seizure @ field
     error -= np.median(error[12_000:30_000], axis=0)
     spiking = quiet + np.outer(spikes, field)
+    spike_error = clean(scene, spiking + implant, settings) - spiking
 
     def db(start: float, stop: float) -> float:
         return float(20 * np.log10(scene.size(error[(start <= times) & (times < stop)]) / 3))
@@ -47,38 +48,38 @@ def trial(system: str, seed: int, settings: dict[str, Any]) -> tuple[dict[str, f
         "Error, 0.1 to 0.5 s into the first burst (dB)": db(12.1, 12.5),
         "Error, first 0.1 s of the second burst (dB)": db(27, 27.1),
         "Seizure changed (%)": changed(scene, error[30_000:], seizure[30_000:], field),
-        "Spikes changed (%)": changed(
-            scene, clean(scene, spiking + implant, settings) - spiking, np.asarray(spikes), field
-        ),
+        "Spikes changed (%)": changed(scene, spike_error[3000:], np.asarray(spikes)[3000:], field),
         "Change without interference (%)": 100
         * scene.size(clean(scene, quiet, settings) - quiet)
         / scene.size(quiet),
     }
-    channel = int(np.argmax(abs(field[0]) * (np.array(scene.sensors.types) == "mag")))
+    magnetometers = np.array(scene.sensors.types) == "mag"
+    channel = int(np.argmax(signal[12_000:13_000].std(0) * magnetometers))
     truth = (quiet + seizure @ field)[:, channel]
-    return figures, (times, signal[:, channel], truth, truth + error[:, channel])
+    level = 10 * np.log10(np.mean((error / scene.unit / 3).reshape(-1, 40 * len(field[0])) ** 2, 1))
+    return figures, (times, signal[:, channel], truth, truth + error[:, channel], level)
 
 
 def draw(traces: dict[str, Any], path: Path) -> None:
-    figure = Figure((10, 5), layout="constrained")
-    grid = figure.subplots(3, 3, sharex="col")
-    spans = {
-        "First burst": (11.8, 12.8),
-        "Second burst, 11 s later": (26.8, 27.8),
-        "Seizure": (33, 34),
-    }
-    for column, (title, (start, stop)) in enumerate(spans.items()):
-        grid[0, column].set_title(title)
-        grid[2, column].set_xlabel("Time (s)")
-        for row, (name, (times, signal, truth, out)) in enumerate(traces.items(), 1):
-            shown = (start <= times) & (times < stop)
-            grid[0, column].plot(times[shown], 1e12 * signal[shown], "C1", lw=0.7)
-            grid[row, column].plot(times[shown], 1e12 * truth[shown], "0.75", lw=2.5, label="truth")
-            grid[row, column].plot(times[shown], 1e12 * out[shown], "C0", lw=0.7, label="output")
-            grid[row, column].set_ylim(2e12 * abs(truth[shown]).max() * np.array([-1, 1]))
-            grid[row, 0].set_ylabel(f"{name} (pT)")
-    grid[0, 0].set_ylabel("input (pT)")
-    grid[1, 2].legend(ncols=2, loc="upper right", fontsize=8)
+    figure = Figure((10, 6.5), layout="constrained")
+    grid = figure.subplots(4, 3, sharex="col")
+    spans = {"First burst": 11.8, "Second burst, 11 s later": 26.8, "Seizure": 33}
+    for column, (title, start) in enumerate(spans.items()):
+        top, *rows, bottom = grid[:, column]
+        for axes, colour, (name, trace) in zip(rows, ("C0", "C3"), traces.items(), strict=True):
+            times, signal, truth, out, level = trace
+            shown = (start <= times) & (times < start + 1)
+            top.plot(times[shown], 1e12 * signal[shown], "C1", lw=0.7)
+            axes.plot(times[shown], 1e12 * truth[shown], "0.75", lw=2.5)
+            axes.plot(times[shown], 1e12 * out[shown], colour, lw=0.7)
+            axes.set_ylim(3e12 * abs(truth[shown]).max() * np.array([-1, 1]))
+            axes.set_ylabel("" if column else f"{name} (pT)")
+            bottom.step(times[shown][::40], level[shown[::40]], colour, where="post")
+        top.set(title=title, ylabel="" if column else "input (pT)")
+        bottom.set(
+            xlabel="Time (s)", ylim=(-25, 35), ylabel="" if column else "error, all\nchannels (dB)"
+        )
+        bottom.grid(alpha=0.3)
     figure.savefig(path, dpi=100)
 
 

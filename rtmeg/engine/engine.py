@@ -110,15 +110,20 @@ class Engine:
         if job.proposal:
             self._adopt(job.tree)
         elif job.tree is not self.tree:
+            for order in job.orders.values():  # what was asked for is still owed
+                order.stage.forced |= order.forced
+                order.stage.forgetful |= order.forced and order.state is None
             return
         for name, window in result.windows.items():
             self.tree.taps[name].commit(window)
         self.health, self.bads = result.health, result.bads
         self.screen.install(result.health.predictor, result.bads)
-        for name, (stage, old, _, frozen, forced, position) in job.orders.items():
+        for name, (stage, old, _, _, forced, position) in job.orders.items():
             if fit := result.fits.get(name):
                 needed = forced or old is None or old.whitener is not fit.whitener
-                if needed or frozen or not stage.frozen:
+                if needed or not stage.frozen or (old and old.warming_up):
+                    if stage.frozen and old and old.whitener is not fit.whitener:
+                        self._changed.add(name)
                     stage.install(fit, position)
                     self._durations[name] = result.durations[name]
             stage.error = result.errors.get(name)
@@ -128,6 +133,8 @@ class Engine:
             if (old := self.tree.nodes.get(name)) and old is not node:
                 node.stage.revision = old.stage.revision + 1
                 self._changed.add(name)
+                if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
+                    node.stage.frozen = old.stage.frozen
         self.tree = tree
         self.screen.enabled = tree.config.input.screen
         self._changed &= set(tree.nodes)

@@ -64,7 +64,8 @@ class Job:
             if isinstance(stage := node.stage, SpatialStage):
                 state = stage.fit.state if stage.fit and not stage.forgetful else None
                 forced = stage.forced or stage.forgetful
-                order = Order(stage, stage.fit, state, stage.frozen, forced, stage.alarm.position)
+                frozen = stage.frozen and not (stage.fit and stage.fit.warming_up)
+                order = Order(stage, stage.fit, state, frozen, forced, stage.alarm.position)
                 self.orders[name] = order
 
     def run(self, clock: Callable[[], float] = lambda: 0.0) -> Result:

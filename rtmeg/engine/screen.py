@@ -65,7 +65,8 @@ class Screen:
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD
         data = self._held(data, valid)
-        hopeless = np.sum(~valid, axis=1) > len(self._noise) / 4
+        good = np.delete(valid, list(self._bads), axis=1)
+        hopeless = np.sum(~good, axis=1) > good.shape[1] / 4
         repaired = self._repair(data, ~valid & ~hopeless[:, None], hopeless)
         self._last = data[-1]
         flags = block.flags | ({INVALID} if hopeless.any() else set())

@@ -48,7 +48,7 @@ def blaming(name: str) -> Iterator[None]:
         if error.field and "." in error.field:
             raise
         field = ".".join(filter(None, ["streams", name, error.field]))
-        raise RtmegError(error.message, field) from error
+        raise type(error)(error.message, field) from error
 
 
 def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None = None) -> Tree:
@@ -92,7 +92,8 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
             nodes[name] = old.nodes[name]
         else:
             with blaming(name):
-                stage = build_stage(settings, Context(config, geometry, source))
+                above = tuple(nodes[each].stage for each in config.ancestry(settings.source))
+                stage = build_stage(settings, Context(config, geometry, source, above))
             nodes[name] = Node(name, settings, stage)
         spatial = isinstance(nodes[name].stage, SpatialStage)
         if spatial and parent and not isinstance(parent.stage, SpatialStage):

@@ -29,7 +29,13 @@ class Aligner:
         if len(source.labels) > limits.CHANNELS:
             message = f"'{source.name}' has {len(source.labels)} channels; the limit is"
             raise RtmegError(f"{message} {limits.CHANNELS}. Send fewer.", "input.lsl")
+        if source.exact:
+            named = (sensors.rows_in(source.labels) >= 0).any()
+            match = "name" if named else settings.match
+            settings = settings.model_copy(update={"unit": None, "grad_unit": None, "match": match})
         self.warnings: list[str] = []
+        self.last: Array | None = None
+        """The latest chunk, on which other settings can be tried."""
         self._source, self._sensors, self._settings = source, sensors, settings
         labels = self._labels()
         self._columns = self._match(labels)
@@ -50,6 +56,7 @@ class Aligner:
 
     def split(self, samples: Array) -> dict[str, Array]:
         """`raw` in SI units; `triggers` and `auxiliary`, if there are any, unchanged."""
+        self.last = samples
         meg = (samples if self._in_order else samples[:, self._columns]) * self._scale
         if self._unchecked:
             self._check_amplitude(meg)
@@ -141,7 +148,7 @@ class Aligner:
         return RtmegError(
             f"values of about {sent * self._sensors.noise[index]:.1g} are implausible in "
             f"{self._unit(self._columns[index], kind) or LIKELY[kind][0]}. The unit is likely "
-            f"{likely}: set it here.",
+            f"{likely}: {'rescale the recording' if self._source.exact else 'set it here'}.",
             f"input.{KEYS[kind]}",
         )
 

@@ -31,6 +31,8 @@ class Description:
     format: str = "float32"
     info: mne.Info | None = None
     """The geometry, if the source carries it."""
+    exact: bool = False
+    """Whether MNE or rtmeg wrote the names and units, so that a scanner's quirks do not apply."""
 
     @classmethod
     def of_info(cls, name: str, info: mne.Info) -> "Description":
@@ -38,7 +40,7 @@ class Description:
         units = tuple(SI_NAMES.get(channel["unit"], "") for channel in info["chs"])
         types = tuple(info.get_channel_types())
         placed = info if {"mag", "grad"} & set(types) else None
-        return cls(name, info["sfreq"], tuple(info.ch_names), types, units, "float32", placed)
+        return cls(name, info["sfreq"], tuple(info.ch_names), types, units, "float32", placed, True)
 
     @classmethod
     def of_layout(cls, name: str, layout: Layout, info: mne.Info | None = None) -> "Description":
@@ -54,14 +56,16 @@ def parse(header: Element) -> Description:
     labels = tuple(_text(channel, "label") or _text(channel, "name") for channel in channels)
     types = tuple(_text(channel, "type").lower() for channel in channels)
     units = tuple(_text(channel, "unit") for channel in channels)
+    stored = _text(header, "desc/rtmeg/fif")
     try:
-        if stored := _text(header, "desc/rtmeg/fif"):
+        if stored:
             info = files.info_from_bytes(base64.b64decode(stored))
         else:
             info = _placed_coils(header, channels, labels, sfreq)
     except (ValueError, KeyError, RuntimeError, RtmegError, binascii.Error):
         info = None  # whoever needs the geometry asks for a sensors file instead
-    return Description(name, sfreq, labels, types, units, _text(header, "channel_format"), info)
+    format = _text(header, "channel_format")
+    return Description(name, sfreq, labels, types, units, format, info, bool(stored))
 
 
 def _text(element: Element, path: str) -> str:

@@ -20,7 +20,7 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
     with contextlib.closing(XdfFile(path)) as file:
         if not file.own:
             raise RtmegError(f"rtmeg did not record {path}. Use `rtmeg process` or pyxdf on it.")
-        streams = {"input": _references_in_si(file.input())}
+        streams = {"input": _in_si(file.input())}
         for stream in file.streams:
             name, number = stream.description.name, 1
             if name not in INPUT_STREAMS:
@@ -31,16 +31,19 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
         log = folder / "events.json"
         if log.exists() and not overwrite:
             raise RtmegError(f"{log} exists. Choose another --out, or add --overwrite.")
+        bads = {name for event in file.events for name in event.get("bads", ())}
         for name, stream in streams.items():
             source = stream.description.info
-            info = fif.stream_info(stream.description, source["bads"] if source else ())
+            info = fif.stream_info(
+                stream.description, sorted({*source["bads"], *bads}) if source else ()
+            )
             save_fif(paths[name], info, stream.read, stream.n_samples, stream.notes)
         log.write_text(json.dumps(file.events, indent=1), "utf-8")
     return [*paths.values(), log]
 
 
-def _references_in_si(recording: Recording) -> Recording:
-    """Reference sensors are recorded as they came; MNE's compensation needs them in SI units."""
+def _in_si(recording: Recording) -> Recording:
+    """Reference sensors and electrodes are recorded as they came; MNE wants SI units."""
     description = recording.description
     assert description.info
     known = {normalise(channel["ch_name"]): channel for channel in description.info["chs"]}
@@ -50,6 +53,8 @@ def _references_in_si(recording: Recording) -> Recording:
             labels[column] = channel["ch_name"]
             counts = channel["cal"] * channel["range"]
             scale[column] = counts if unit.lower() in units.COUNTS else units.to_si(unit, True) or 1
+        else:
+            scale[column] = units.to_volts(unit) or 1
     return replace(
         recording,
         description=replace(description, labels=tuple(labels)),

@@ -11,6 +11,10 @@ from rtmeg.io.align import Aligner
 EXACT_S = 1e-5
 """Timestamps this regular were computed from a sample count, so any jump in them is real."""
 EXACT_CHUNKS = 20
+RESET_S = 1.5
+"""A step back beyond this is a new clock."""
+DRIFT = 0.01
+"""How much faster than its nominal rate a source may run."""
 DROPPED = "dropped"
 
 
@@ -23,6 +27,7 @@ class Intake:
         self._period = 1 / sfreq
         self._longest = longest
         self._last: float | None = None
+        self._slack = 0.0
         self._exact = 0
         self._regular = 0
         self._gap = False
@@ -36,11 +41,19 @@ class Intake:
         """Flag the next block, whatever its timestamps say."""
         self._gap = self._last is not None
 
-    def skip(self, samples: Array, timestamps: Array) -> dict[str, Block]:
-        """Count a chunk as lost before the next block, and return it for the recording alone."""
+    def shift(self, seconds: float) -> None:
+        """The clock offset has changed by this much, which is no gap."""
+        self._last = None if self._last is None else self._last + seconds
+
+    def refuse(self, timestamps: Array) -> None:
+        """Count a chunk as lost before the next block."""
         self._lost += len(timestamps) + sum(self._gaps(timestamps).values())
         self._gap = True
+
+    def skip(self, samples: Array, timestamps: Array) -> dict[str, Block]:
+        """Refuse a chunk, but return it for the recording."""
         parts = self.aligner.split(samples)
+        self.refuse(timestamps)
         return {name: Block(x, timestamps, frozenset({DROPPED})) for name, x in parts.items()}
 
     def take_missing(self) -> int:
@@ -68,6 +81,7 @@ class Intake:
         first, last = float(timestamps[0]), float(timestamps[-1])
         before = first - self._period if self._last is None else self._last
         self._last = last
+        self._slack = max(0.0, self._slack - DRIFT * len(timestamps) * self._period)
         span = last - first - (len(timestamps) - 1) * self._period
         if abs(first - before - self._period) < EXACT_S and abs(span) < EXACT_S:
             self._exact += 1
@@ -78,9 +92,15 @@ class Intake:
         tolerance = 0.75 * self._period if exact or self._gap else self.tolerance_s
         self._exact = self._regular = 0
         with np.errstate(invalid="ignore"):
-            excess = np.diff(timestamps, prepend=before) - self._period
-        jumps = np.flatnonzero((excess > tolerance) | ~(excess >= -max(self.tolerance_s, 1)))
-        missing = np.clip(np.nan_to_num(excess[jumps]), 0, 1e6) / self._period
-        gaps = dict(zip(jumps.tolist(), np.rint(missing).astype(int).tolist(), strict=True))
+            excess = np.nan_to_num(np.diff(timestamps, prepend=before) - self._period, nan=-np.inf)
+        # Samples stamped in bursts fall behind their count and catch up again. Only a step
+        # beyond what they had fallen behind is a gap.
+        gaps = {}
+        for index in np.flatnonzero(abs(excess) >= EXACT_S).tolist():
+            rise = float(excess[index]) - self._slack
+            reset = excess[index] < -RESET_S
+            if rise > tolerance or reset:
+                gaps[index] = round(min(max(rise, 0), 1e6) / self._period)
+            self._slack = 0.0 if reset else min(max(0.0, -rise), RESET_S)
         self._missing += sum(gaps.values())
         return gaps

@@ -98,14 +98,14 @@ class Inlet:
         if not self._local:
             self._offset = self._inlet.time_correction(TIMEOUT_S)
 
-    def synchronise(self) -> None:
-        """Take liblsl's latest estimate of the clock offset, without waiting for one."""
-        try:
+    def synchronise(self) -> float:
+        """Take liblsl's latest estimate of the clock offset, if it has one; return the change."""
+        before = self._offset
+        with contextlib.suppress(LslTimeoutError):
             offset = self._inlet.time_correction(0.0)
-        except LslTimeoutError:
-            return
-        # A source on this machine shares the clock, and the estimate would only add noise.
-        self._offset = 0.0 if self._local and abs(offset) < 0.005 else offset
+            # A source on this machine shares the clock, and the estimate would only add noise.
+            self._offset = 0.0 if self._local and abs(offset) < 0.005 else offset
+        return self._offset - before
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
         """Whatever has come, as soon as anything has, with timestamps on this machine's clock."""

@@ -31,6 +31,12 @@ def to_si(unit: str, planar: bool) -> float | None:
     return PREFIXES[found[1]] / PREFIXES[found[2] or ""]
 
 
+def to_volts(unit: str) -> float | None:
+    """The factor to V; None if this is no voltage."""
+    found = re.fullmatch(r"(\w*?)(?:v|volts?)", unit.strip().lower())
+    return PREFIXES.get(found[1]) if found else None
+
+
 def lacks_length(unit: str) -> bool:
     """Whether this is a prefixed field unit, which leaves a gradient's length open."""
     found = _FIELD.fullmatch(re.sub(r"[\s_]", "", unit).lower())

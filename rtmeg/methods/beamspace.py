@@ -26,7 +26,7 @@ def factor(lead: Array, noise: Array) -> Array:
     return square
 
 
-def dimension(values: Array, floor: float = FLOOR, share: float = 0.5) -> int:
+def dimension(values: Array, floor: float = FLOOR, share: float = 1 / 3) -> int:
     """How many Gram eigenvalues exceed `floor` times the largest, up to `share` of them all.
 
     The cap leaves an outside to arrays with so few sensors that the brain fills their space.

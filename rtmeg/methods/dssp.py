@@ -19,8 +19,9 @@ Form = Literal["inside", "outside"]
 NUMERICAL_FLOOR = 1e-13
 EDGE_MARGIN = 1.4
 MOST_COMPONENTS = 40
-LEAK_OVER_NOISE = 0.15
-"""The variance, over that of noise, which ongoing brain activity may have outside."""
+LEAK_OVER_NOISE = 0.15, 0.6
+"""The variance, over that of noise, which ongoing brain activity may have outside: as a rule,
+and at most. Beyond a third of the channels, each further dimension costs much suppression."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ def needed_dimension(cov: Array, values: Array, vectors: Array, least: int) -> i
     middle = slice(least // 3, least // 2 + 1)
     inner = np.linalg.eigvalsh(near.T @ cov @ near)[::-1]
     level = float(np.median((inner[middle] - noise) / values[middle]))
-    needed = int(np.sum(level * values > LEAK_OVER_NOISE * noise))
-    return max(least, min(needed, int(0.6 * len(values))))
+    wanted, needed = (int(np.sum(level * values > leak * noise)) for leak in LEAK_OVER_NOISE)
+    return max(least, min(wanted, len(values) // 3), min(needed, int(0.6 * len(values))))
 
 
 def intersect(

@@ -19,6 +19,11 @@ from rtmeg.methods.linalg import complement, orthonormal, reject
 
 FAST_STRAIN, SLOW_STRAIN = 14.0, 3.0
 """The most that is spared. Moving metal is slow, and its many fields combine to a low strain."""
+DOUBT = 3.0
+ROOMY = 0.15
+"""Share of the channels' space beyond any source's reach, from which the limits apply in full."""
+DIPOLE_FIT = 0.9
+"""In smaller arrays, what exceeds the lowered limit is spared if a dipole explains this share."""
 FAST_SHARE = 0.05
 """A time course is fast when this share of its variance passes the high-pass."""
 HIGH_PASS_S = 0.08
@@ -35,6 +40,8 @@ class BrainModel:
     """Maps a unit field to a vector whose squared norm is its strain, (channels, channels)."""
     misfit: Array
     """The same for what a patch of dipoles leaves of it."""
+    contrast: float
+    """1 where the array leaves the brain's fields much room, and less where it leaves little."""
     points: Array
     """Source positions, (n, 3)."""
     dipoles: Array
@@ -58,7 +65,8 @@ def brain_model(
     leak = np.percentile(np.cumsum(spectra[:, ::-1], axis=1)[:, ::-1], 95, axis=0)
     expected = len(values) * values[:, None] / values.sum()
     strain, misfit = (vectors.T / np.sqrt(share * expected + error) for share in (1, MISMATCH))
-    return BrainModel(strain, misfit, points, dipoles.astype(np.float32), leak)
+    contrast = float(np.clip(np.mean(1 / (expected + error)) * error / ROOMY, 0.2, 1))
+    return BrainModel(strain, misfit, contrast, points, dipoles.astype(np.float32), leak)
 
 
 def fast_directions(courses: Array, sfreq: float) -> Array:
@@ -67,10 +75,12 @@ def fast_directions(courses: Array, sfreq: float) -> Array:
     The filter is causal and short, so a source that began a moment ago already counts.
     """
     size = max(2, round(HIGH_PASS_S * sfreq))
+    if len(courses) < 4 * size:  # too early to tell, so the doubt favours the brain
+        return np.eye(courses.shape[1])
     for _ in range(3):
         sums = np.cumsum(courses, axis=0)
         courses = courses[size:] - (sums[size:] - sums[:-size]) / size
-    shares, directions = np.linalg.eigh(courses.T @ courses / max(1, len(courses)))
+    shares, directions = np.linalg.eigh(courses.T @ courses / len(courses))
     fast: Array = directions[:, shares > FAST_SHARE]
     return fast
 
@@ -91,12 +101,39 @@ def _brain_courses(patterns: Array, limit: float, model: BrainModel) -> Array:
     """Orthonormal combinations of the time courses whose fields the brain explains."""
     span = orthonormal(patterns)
     strains, directions = _ascending(model.strain @ span)
-    brain = span @ directions[:, strains < limit]
-    if 0 < brain.shape[1] < span.shape[1] and brain.shape[1] < MOST_PATCHES:
-        patches = orthonormal(model.misfit @ _patches(brain, model))
+    count = int(np.sum(strains < limit * model.contrast))
+    if count < (most := int(np.sum(strains < limit))):
+        count = max(count, _count_dipoles(span, most, model))
+    limit *= model.contrast
+    # The difference of two similar sources is weak and strained, but together they are not.
+    while 0 < count < len(strains) and strains[count] < DOUBT * limit:
+        together = patterns @ _courses(patterns, span @ directions[:, : count + 1])
+        if np.sum((model.strain @ together) ** 2) > limit / DOUBT * np.sum(together**2):
+            break
+        count += 1
+    if 0 < count < min(span.shape[1], MOST_PATCHES):
+        patches = orthonormal(model.misfit @ _patches(span @ directions[:, :count], model))
         directions = _ascending(reject(model.misfit @ span, patches))[1]
-        brain = span @ directions[:, : brain.shape[1]]
-    return orthonormal(np.linalg.lstsq(patterns, brain)[0])
+    return _courses(patterns, span @ directions[:, :count])
+
+
+def _courses(patterns: Array, fields: Array) -> Array:
+    return orthonormal(np.linalg.lstsq(patterns, fields)[0])
+
+
+def _count_dipoles(span: Array, most: int, model: BrainModel) -> int:
+    found = span[:, :0]
+    while found.shape[1] < most:
+        rest = span @ complement(span.T @ found)
+        best, fit = _scan(rest, found, model)
+        moments, _, directions = np.linalg.svd(model.dipoles[best] @ rest)
+        pair = np.column_stack([rest @ directions[0], moments[:, 0] @ model.dipoles[best]])
+        own, expected = np.sum((model.strain @ pair) ** 2, axis=0)
+        # A deep dipole fits a distant source's smooth field too, but has far less strain.
+        if fit < DIPOLE_FIT or own > DOUBT * expected:
+            break
+        found = np.hstack([found, pair[:, :1]])
+    return int(found.shape[1])
 
 
 def _ascending(weighted: Array) -> tuple[Array, Array]:
@@ -111,12 +148,12 @@ def _patches(fields: Array, model: BrainModel) -> Array:
         rest, sizes, _ = np.linalg.svd(reject(fields, basis), full_matrices=False)
         if not (unexplained := sizes**2 > 0.01).any():
             break
-        basis = _with_patch(basis, _scan(rest[:, unexplained], basis, model), model)
+        basis = _with_patch(basis, _scan(rest[:, unexplained], basis, model)[0], model)
     return basis
 
 
-def _scan(span: Array, known: Array, model: BrainModel) -> int:
-    """The dipole that best fits `span` once `known` is projected out."""
+def _scan(span: Array, known: Array, model: BrainModel) -> tuple[int, float]:
+    """The dipole that best fits `span` once `known` is projected out, and the share it explains."""
     flat = model.dipoles.reshape(-1, len(span))
     seen = (flat @ np.hstack([known, span]).astype(np.float32)).reshape(len(model.points), 2, -1)
     old, new = np.split(seen, [known.shape[1]], axis=2)
@@ -126,7 +163,7 @@ def _scan(span: Array, known: Array, model: BrainModel) -> int:
     # The larger generalised eigenvalue of [[a, b], [b, c]] against [[d, -e], [-e, f]].
     half, area = (a * f + c * d + 2 * b * e) / 2, d * f - e * e
     fits = (half + np.sqrt(np.maximum(half**2 - area * (a * c - b * b), 0))) / area
-    return int(fits.argmax())
+    return int(fits.argmax()), float(fits.max())
 
 
 def _products(pairs: Array) -> tuple[Array, Array, Array]:

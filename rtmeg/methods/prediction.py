@@ -12,7 +12,8 @@ from rtmeg.arrays import Array
 
 JUMP = 25.0
 """Prediction error, in standard deviations, from which a channel is examined."""
-MOST_AT_ONCE = 6
+FEW = 6
+"""Interference close to the sensors can nearly fit into more channels than this."""
 GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 
@@ -53,7 +54,7 @@ class Predictor:
         diagonal = np.diag(precision).copy()
         found: list[int] = []
         columns: list[Array] = []
-        while len(found) < min(MOST_AT_ONCE, len(centred) // 20 + 1):
+        while len(found) < len(centred) // 12 + 1:
             gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
             worst = int(np.argmax(gains))
             if gains[worst] < JUMP**2:
@@ -65,7 +66,8 @@ class Predictor:
             distance -= gains[worst]
             found.append(worst)
             columns.append(column)
-        return found if distance < 2 * len(centred) + 0.02 * start else []
+        unexplained = 0.02 if len(found) <= FEW else 1e-4
+        return found if distance < 2 * len(centred) + unexplained * start else []
 
 
 def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predictor:

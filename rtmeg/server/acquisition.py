@@ -10,6 +10,7 @@ from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.io import lsl
 from rtmeg.io.intake import Intake
+from rtmeg.server.memory import release_memory
 from rtmeg.server.pacer import Pacer
 from rtmeg.server.runtime import STALL_S, Runtime, State
 
@@ -97,6 +98,7 @@ class Acquisition:
         runtime = self._runtime
         inlet = lsl.Inlet(found)
         runtime.attach(inlet.description)  # before samples queue, as this may take seconds
+        release_memory()
         assert runtime.aligner
         sfreq = inlet.description.sfreq
         longest = max(1, round(LONGEST_BLOCK_S * sfreq))
@@ -113,7 +115,7 @@ class Acquisition:
             inlet.close()
 
     def _pump(self, inlet: lsl.Inlet, intake: Intake) -> None:
-        runtime, counters = self._runtime, self._runtime.counters
+        runtime = self._runtime
         synchronised = heard = time.perf_counter()
         pull = (
             Pacer(inlet.pull, runtime.rehearse).pull
@@ -126,10 +128,6 @@ class Acquisition:
             if len(timestamps):
                 heard = now
                 self._take(inlet, intake, samples, timestamps, now)
-                counters.last_arrival = now
-                if runtime.problem or self._said:
-                    runtime.problem, self._said = None, ""
-                    log.info("streaming from '%s'", self._name)
             elif now - heard > STALL_S:
                 intake.interrupt()
                 if not runtime.problem and not self._said:
@@ -139,8 +137,10 @@ class Acquisition:
                     self._silent = inlet.uid
                     return
             if now - synchronised > SYNCHRONISE_S:
-                inlet.synchronise()
+                intake.shift(inlet.synchronise())
                 synchronised = now
+                if self._out_of_time():
+                    return
 
     def _take(
         self, inlet: lsl.Inlet, intake: Intake, samples: Array, timestamps: Array, now: float
@@ -154,12 +154,21 @@ class Acquisition:
         try:
             if counters.backlog > settings.max_backlog_s * inlet.description.sfreq:
                 self._drop(intake, samples, timestamps)
-                return
-            for parts in intake.blocks(samples, timestamps):
-                runtime.deliver(parts, now)
+            else:
+                for parts in intake.blocks(samples, timestamps):
+                    runtime.deliver(parts, now)
+        except RtmegError as error:  # implausible amplitudes, which the next chunk may not have
+            intake.refuse(timestamps)
+            if not runtime.problem or runtime.problem[0] != "error":
+                self._report("error", str(error))
+            return
         finally:
             counters.missing += intake.take_missing()
             counters.dropped = counters.received - counters.processed
+        counters.last_arrival = now
+        if runtime.problem or self._said:
+            runtime.problem, self._said = None, ""
+            log.info("streaming from '%s'", self._name)
 
     def _drop(self, intake: Intake, samples: Array, timestamps: Array) -> None:
         """The oldest input skips the streams, but not the recording."""

@@ -9,6 +9,7 @@ from rtmeg.engine.baseline import Scorer, read_baseline
 from rtmeg.engine.stages.spatial import SpatialStage
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.io.align import Aligner
+from rtmeg.server.memory import release_memory
 from rtmeg.server.runtime import Runtime
 
 LIVE_KEYS = {
@@ -38,7 +39,10 @@ class Control:
                 runtime.config = config
                 return config
             if runtime.source and config.input != runtime.config.input:
+                last = aligner.last if aligner else None
                 aligner = Aligner(runtime.source, engine.sensors, config.input)
+                if last is not None:
+                    aligner.split(last)  # a wrong unit is refused now, not at the next block
             tree = engine.prepare(config)
             with runtime.lock:
                 job = engine.propose(tree)
@@ -52,6 +56,8 @@ class Control:
                 engine.install(result)
                 runtime.config, runtime.aligner = config, aligner
                 runtime.describe()
+        del tree, job, result
+        release_memory()
         return config
 
     def _permit(self, new: Config) -> None:

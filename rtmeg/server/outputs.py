@@ -122,4 +122,6 @@ class Outputs:
             raise ConflictError(f"{self.recorder.path.name} is being recorded. Stop that first.")
         self.recorder = Recorder(self._config.record.folder, name)
         self.recorder.event("config", lsl.clock(), config=public(self._config), rtmeg=__version__)
+        if self._engine:
+            self.recorder.event("bads", lsl.clock(), bads=self._engine.bad_channels())
         self.recorder.declare(self._recorded)

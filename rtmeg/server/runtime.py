@@ -15,7 +15,7 @@ from rtmeg.config import Config
 from rtmeg.engine.block import GAP, Block, Layout
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
-from rtmeg.errors import ConflictError
+from rtmeg.errors import ConflictError, RateError
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.io import lsl
 from rtmeg.io.align import Aligner
@@ -72,7 +72,10 @@ class Runtime:
         """Build the operators now, if a sensors file gives the geometry."""
         if self.config.input.sensors:
             sensors = load_sensors(self.config.input)
-            engine = Engine(self.config, sensors, sensors.info["sfreq"])
+            try:
+                engine = Engine(self.config, sensors, sensors.info["sfreq"])
+            except RateError:
+                return  # only the stream's own rate counts, and `attach` will check that
             with self.lock:
                 self.engine = engine
                 self.describe()

@@ -137,7 +137,9 @@ class DsspFitter(Fitter):
             if self._memory_s:
                 state = self._remember(state, found, upstream)
                 known = np.hstack([found, whitener.fields(memory.recall(state.memory))])
-            gains, filters = dssp.canceller(known, blind, shared.edge)
+            # In a window with few samples, the brain's leak is too uneven for the edge.
+            edge = shared.edge * (1 + 2 * len(whitener) / upstream.count)
+            gains, filters = dssp.canceller(known, blind, edge)
             if settings.smoothing:
                 gains, filters, smoother = self._smooth(gains, filters, shared.quiet, upstream)
         operator = Operator.removing(gains, filters, whitener, True)

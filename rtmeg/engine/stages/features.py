@@ -51,7 +51,7 @@ class PowerStage(TemporalStage):
 
 
 class PhaseStage(TemporalStage):
-    """The filter's lag depends on the frequency, so it is removed at the measured frequency."""
+    """Lag depends on frequency, so that of all filters is removed at the measured frequency."""
 
     def __init__(self, settings: Phase, context: Context) -> None:
         source, (low, high) = context.source, settings.band_hz
@@ -62,6 +62,7 @@ class PhaseStage(TemporalStage):
         freqs = np.linspace(low, high, 65)
         self._steps = 2 * np.pi * freqs / source.sfreq
         self._lags = np.unwrap(np.angle(filters.response(sos, freqs, source.sfreq)))
+        self._lags += sum(stage.phase_shift(freqs) for stage in context.above)
         self._last = np.zeros((1, len(source.channels)), complex)
         delay = filters.group_delay(sos, (low + high) / 2, source.sfreq)
         super().__init__(context, delay, self._band)

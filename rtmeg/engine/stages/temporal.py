@@ -9,7 +9,7 @@ from rtmeg.arrays import Array
 from rtmeg.config.streams import Decimate, Filter
 from rtmeg.engine.block import GAP, UNRELIABLE, WARMING_UP, Block
 from rtmeg.engine.stages.base import Context, Stage
-from rtmeg.errors import RtmegError
+from rtmeg.errors import RateError, RtmegError
 from rtmeg.methods import filters
 
 SETTLING = 3.0
@@ -18,7 +18,7 @@ SETTLING = 3.0
 
 def below_nyquist(freq: float | None, sfreq: float, key: str) -> None:
     if freq and freq >= sfreq / 2:
-        raise RtmegError(f"{freq:g} Hz is not below half the rate of {sfreq:g} Hz. Lower it.", key)
+        raise RateError(f"{freq:g} Hz is not below half the rate of {sfreq:g} Hz. Lower it.", key)
 
 
 class TemporalStage(Stage):
@@ -51,7 +51,21 @@ class TemporalStage(Stage):
         return block
 
 
-class FilterStage(TemporalStage):
+class LinearStage(TemporalStage):
+    """One filter on every channel."""
+
+    def __init__(self, context: Context, sos: Array, delay_s: float) -> None:
+        self._sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
+        super().__init__(context, delay_s, self._filter)
+
+    def phase_shift(self, freqs: Array) -> Array:
+        return np.unwrap(np.angle(filters.response(self._sos, freqs, self._sfreq)))
+
+    def _transform(self, samples: Array) -> Array:
+        return self._filter(samples)
+
+
+class FilterStage(LinearStage):
     def __init__(self, settings: Filter, context: Context) -> None:
         sfreq, (low, high) = context.source.sfreq, settings.edges_hz
         below_nyquist(settings.band_hz and settings.band_hz[1], sfreq, "band_hz")
@@ -65,29 +79,21 @@ class FilterStage(TemporalStage):
                 raise RtmegError("must be less than notch_hz.", "notch_width_hz")
             notches = filters.notches(line, settings.harmonics, settings.notch_width_hz, sfreq)
             sos = np.vstack([sos, notches])
-        self._filter = filters.Running(sos)
-        super().__init__(context, delay, self._filter)
-
-    def _transform(self, samples: Array) -> Array:
-        return self._filter(samples)
+        super().__init__(context, sos, delay)
 
 
-class DecimateStage(TemporalStage):
+class DecimateStage(LinearStage):
     def __init__(self, settings: Decimate, context: Context) -> None:
         if "rad" in context.source.units:
             message = "a phase wraps around, so it cannot be filtered. Decimate before the phase."
             raise RtmegError(message, "from")
         self._factor, sfreq = settings.factor, context.source.sfreq
         sos = filters.anti_alias(self._factor)
-        self._filter = filters.Running(sos)
         delay = filters.group_delay(sos, 0.05 * sfreq / self._factor, sfreq)
-        super().__init__(context, delay, self._filter)
+        super().__init__(context, sos, delay)
         self.layout = replace(self.layout, sfreq=sfreq / self._factor)
         self._flags: frozenset[str] = frozenset()
         self._lost = 0
-
-    def _transform(self, samples: Array) -> Array:
-        return self._filter(samples)
 
     def _finish(self, block: Block) -> Block | None:
         kept = slice((len(block.data) - self._position) % self._factor, None, self._factor)
