@@ -51,6 +51,8 @@ def read_table(path: Path, unit: str | None = None) -> mne.Info:
         if len(cells) <= max(columns) or any(cells[len(header) :]) or not cells[columns[0]]:
             message = f"{where}: expected a name and {len(header) - 1} more cells, as in the header"
             raise RtmegError(f"{message}. Mend the row, or start it with # to skip it.")
+        if cells[columns[0]].lower() in ("total", "sum", "mean", "average"):
+            raise RtmegError(f"{where}: '{cells[columns[0]]}' is no sensor. Remove the row.")
         if cells[columns[0]] in names:
             raise RtmegError(f"{where}: the name '{cells[columns[0]]}' appears twice. Remove one.")
         names.append(cells[columns[0]])
