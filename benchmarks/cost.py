@@ -70,11 +70,13 @@ def mne_tsss(load: Load) -> tuple[float, float]:
 
 def mne_rt(load: Load) -> tuple[float, float] | None:
     """The same for `RTMaxwellFilter` with a 10 s buffer, in blocks of one second."""
-    package = importlib.util.find_spec("mne_rt")
-    if not package:
+    if not importlib.util.find_spec("mne_rt"):
         return None
-    # An empty stand-in for the package, whose own start imports a GUI toolkit and much else.
-    sys.modules["mne_rt"] = importlib.util.module_from_spec(package)
+    # Empty stand-ins for its packages, whose own starts import a GUI toolkit and much else.
+    for name in ("mne_rt", "mne_rt.tools"):
+        spec = importlib.util.find_spec(name)
+        assert spec
+        sys.modules[name] = importlib.util.module_from_spec(spec)
     module = importlib.import_module("mne_rt.tools.maxwell")
     info, signal = load.scene.sensors.info, load.signal.astype(float)
     spatial = module.RTMaxwellFilter(origin=tuple(ORIGIN)).fit(info)
