@@ -21,7 +21,7 @@ class Schedule:
 
     def started(self, now: float, urgent: bool) -> None:
         self._tokens = min(URGENT_BURST, self._tokens + URGENT_PER_S * (now - self._last)) - urgent
-        self._step = 2 * FIRST_S if urgent else min(2 * self._step, 1e6)
+        self._step = FIRST_S if urgent else min(2 * self._step, 1e6)
         self._last = now
 
     def restart(self) -> None:

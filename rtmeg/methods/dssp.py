@@ -36,6 +36,8 @@ class Intersection:
     """Of all principal angles, largest first."""
     edge: float
     """The largest variance that noise alone gives a direction outside."""
+    noise: float
+    """The mean variance of such a direction."""
     quiet: Array
     """A few outside directions that hold only noise, (channels, q)."""
 
@@ -94,15 +96,28 @@ def intersect(
     y, cosines, zt = np.linalg.svd(white_in.T @ (cov @ white_out), full_matrices=False)
     shared = cosines >= threshold
     filters = white_in @ y[:, shared] if form == "inside" else white_out @ zt[shared].T
+    noise = float(values_out[above:].mean())
     middle = (above + int(np.sum(values_out > 1e-3 * edge))) // 2
     quiet = outside @ vectors_out[:, middle : middle + 4]
-    return Intersection(filters, cov @ filters, np.minimum(cosines, 1), edge, quiet)
+    return Intersection(filters, cov @ filters, np.minimum(cosines, 1), edge, noise, quiet)
 
 
 def _whitened(values: Array, vectors: Array, count: int) -> Array:
     count = min(count, int(np.sum(values > NUMERICAL_FLOOR * values[0])))
     white: Array = vectors[:, :count] / np.sqrt(values[:count])
     return white
+
+
+def unshrunk(shared: Intersection, inside: Array) -> Array:
+    """The patterns of the outside form, without the bias that noise in the references causes.
+
+    A regression on a noisy reference falls short by the noise's share of its variance. That is
+    much for a stimulator whose first pulses have only just entered the window.
+    """
+    shares, turn = np.linalg.eigh(shared.noise * shared.filters.T @ shared.filters)
+    excess = turn * (1 / (1 - np.minimum(shares, 0.5)) - 1) @ turn.T
+    patterns: Array = shared.patterns + inside @ (inside.T @ shared.patterns @ excess)
+    return patterns
 
 
 def canceller(patterns: Array, blind: Array, edge: float) -> tuple[Array, Array]:

@@ -122,7 +122,8 @@ class DsspFitter(Fitter):
             settings.threshold,
             settings.form,
         )
-        found, spared = shared.patterns, shared.patterns[:, :0]
+        found = dssp.unshrunk(shared, space.inside) if settings.smoothing else shared.patterns
+        spared = found[:, :0]
         if settings.guard:
             fast = shared.filters[:0].T  # what bDSSP removes is brain too, so speed says nothing
             if isinstance(settings, Dssp):
