@@ -29,6 +29,7 @@ wheel: .venv/installed
 
 # The pins were resolved for Python 3.11; other versions take the newest releases that fit.
 .venv/installed: pyproject.toml constraints.txt
+	@echo "Setting up .venv; the first time takes about a minute."
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -16,6 +16,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.config import Config, load_config, parse_config
+from rtmeg.config.base import fold
 from rtmeg.config.streams import METHODS, OUTSIDE_ONLY
 from rtmeg.engine import operator
 from rtmeg.engine.block import Layout
@@ -129,6 +130,9 @@ def fit(
         settings: The method's keys. `region` takes a region's keys as a dictionary; `regions`
             and `null` take dictionaries of those by name.
     """
+    method = fold(method)
+    if method in METHODS and method not in FITTERS:
+        raise RtmegError(f"{method} works in time and has no matrix. Use `process`.", "method")
     if method not in FITTERS:
         raise RtmegError(f"'{method}' is no spatial method. {suggest(method, FITTERS)}", "method")
     samples = _samples(inst, sensors := Sensors(_checked(inst).info))
@@ -244,7 +248,11 @@ def _config(method: str, settings: dict[str, Any], head: Table) -> Config:
         if isinstance(stream.get(key), Mapping):
             regions |= stream[key]
             stream[key] = list(stream[key])
+        elif stream.get(key):
+            raise RtmegError('give it like {"left": {"center_mm": [...], "radius_mm": 10}}.', key)
     if method in ("dssp", "bdssp"):  # these need the passage of time, which a matrix lacks
+        if asked := [key for key in OUTSIDE_ONLY if stream.get(key)]:
+            raise RtmegError("works only as the data pass by. Use `process`.", asked[0])
         stream |= {k: v for k, v in OUTSIDE_ONLY.items() if k in METHODS[method].model_fields}
     return parse_config(
         {"head": head, "regions": regions, "streams": {method: stream | {"method": method}}}

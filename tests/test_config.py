@@ -54,6 +54,7 @@ def test_configs_as_people_save_them(tmp_path, content):
         ('["Left"]', '["Left"]\nfrom = "clean"', "streams.rois.from: there is no stream 'clean'"),
         ('["Left"]', '["Left"]\nalpha = 2', "streams.rois.alpha: .*less than 1; or .*'sir'"),
         ("-50.5", "-50,5", "regions.Left.center_mm: .*at most 3"),
+        ("[-50.5, 10, 60]", "[-0.05, 0.01, 0.06]", "regions.Left.center_mm: looks like metres"),
         ("-50.5, ", "", "regions.Left.center_mm: has too few numbers"),
         ("radius_mm = 10", "radius_mm = 1,5", "not valid TOML.*line 7.*decimals take a point"),
         ("radius_mm = 10", "radius_mm = nan", "regions.Left.radius_mm"),

@@ -48,7 +48,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         (TABLE.replace("60.25", "60,25"), "line 3: expected a name and 6 more"),
         (TABLE + "Total,0,10,160,0,1,1", "line 4: 'Total' is no sensor"),
         (TABLE.replace("A2", "A1"), "appears twice"),
-        (TABLE.replace(",oz", ""), "no header row"),
+        (TABLE.replace(",oz", ""), "needs a header row"),
         (TABLE.replace("60.25", "60250"), "input.sensors_unit"),
     ],
 )

@@ -106,6 +106,7 @@ def test_active_projectors_reach_the_lead_field(sample):
     [
         (lambda raw: offline.apply(raw, "dsp"), "Did you mean 'dssp'"),
         (lambda raw: offline.apply(raw, "dssp", treshold=1), "Did you mean 'threshold'"),
+        (lambda raw: offline.apply(raw, "DSSP", memory_s=5), "memory_s: .* Use `process`"),
         (lambda raw: offline.apply(raw.get_data(), "dssp"), "not ndarray"),
         (lambda raw: offline.apply(raw.pick("eeg"), "dssp"), "0 MEG channels"),
         (lambda raw: offline.fit(raw, "sss").apply(raw.pick("mag")), "are missing"),
@@ -114,3 +115,12 @@ def test_active_projectors_reach_the_lead_field(sample):
 def test_misuse_is_explained(sample, call, message):
     with pytest.raises(RtmegError, match=message):
         call(sample)
+
+
+def test_another_head_position_than_the_sensors_files_is_pointed_out(sample, sample_path, caplog):
+    config = {"input": {"sensors": sample_path}, "streams": {"out": {"method": "ssp"}}}
+    offline.process(sample, config)
+    assert "head position" not in caplog.text
+    sample.info["dev_head_t"]["trans"][0, 3] += 0.02
+    offline.process(sample, config)
+    assert "head position is 20 mm from" in caplog.text

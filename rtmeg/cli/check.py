@@ -31,7 +31,7 @@ def run_check(path: Path) -> None:
     engine = Engine(config, sensors, sfreq)
     head = engine.tree.geometry.head
     bads = listing(list(engine.bad_channels())) or "none"
-    print(f"{len(sensors)} MEG channels at {sfreq:g} Hz; bad: {bads}")
+    print(f"{len(sensors)} MEG channels, checked at {sfreq:g} Hz; bad: {bads}")
     print(
         f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
         f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"

@@ -70,6 +70,7 @@ def _listed(value: Any) -> Any:
 Location = Annotated[Path, AfterValidator(_locate)]
 """A path, relative to the config file."""
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
+NAME_RULE = "use letters, digits, '_', '-' and '.' for a name, at most 64 of them."
 Text = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f]+$")]
 Names = Annotated[tuple[Text, ...], BeforeValidator(_listed), Field(max_length=2048)]
 Coordinate = Annotated[float, Field(ge=-2000, le=2000)]

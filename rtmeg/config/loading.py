@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from rtmeg.config.base import fold
+from rtmeg.config.base import NAME_RULE, fold
 from rtmeg.config.sections import Config
 from rtmeg.config.streams import METHODS, OUTSIDE_ONLY, PAPER, Stream
 from rtmeg.config.text import read_text
@@ -18,6 +18,8 @@ from rtmeg.errors import RtmegError
 
 def load_config(path: Path) -> Config:
     """Read a config file. Paths in it are relative to its folder."""
+    if path.suffix.lower() in (".fif", ".gz", ".xdf", ".sqd", ".con", ".ds"):
+        raise RtmegError(f"{path} is a recording. The config, a TOML file, comes first.")
     text = read_text(path)
     try:
         return parse_config(tomllib.loads(text), path.absolute().parent)
@@ -104,7 +106,7 @@ def _explain(errors: list[ErrorDetails]) -> RtmegError:
         short = isinstance(first["loc"][-1], int)
         message = "has too few numbers." if short else "is required. Add it."
     elif first["type"] == "string_pattern_mismatch":
-        message = "use letters, digits, '_', '-' and '.' for a name, at most 64 of them."
+        message = NAME_RULE
     else:
         # A key that takes a number or a keyword yields one error for each.
         reasons = dict.fromkeys(e["msg"] for e in errors if _key(e) == key and _same(e, first))

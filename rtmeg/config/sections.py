@@ -13,6 +13,11 @@ from rtmeg.errors import suggest
 RESERVED = ("raw", "meta", "triggers", "markers", "auxiliary", "events")
 
 
+def refuse_metres(key: str, point: Point | None) -> None:
+    if point and 1e-6 < max(map(abs, point)) < 0.2:
+        raise problem(key, "looks like metres. Give millimetres.")
+
+
 class Input(Settings):
     """Where the samples come from and how to read them."""
 
@@ -72,6 +77,7 @@ class Head(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        refuse_metres("origin_mm", self.origin_mm)
         if self.model == "free" and self.forward:
             raise problem("forward", 'remove either this or model = "free".')
         if self.model == "free" and not self.source_region:
@@ -99,6 +105,7 @@ class Region(Settings):
             raise problem("", "give exactly one of radius_mm (sphere), size_mm (box) and label.")
         if (self.center_mm is None) == (self.label is None):
             raise problem("center_mm", "a sphere or box needs it, and a label takes none.")
+        refuse_metres("center_mm", self.center_mm)
         if self.size_mm and min(self.size_mm) < 0:
             raise problem("size_mm", "edge lengths cannot be negative.")
         if self.orientation and max(map(abs, self.orientation)) < 1e-9:

@@ -91,7 +91,9 @@ class Engine:
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S
         if not hasty:
             self._diagnosed = now
-        job = Job(self.tree, now, self.health, self.screen.failing, proposal=False, urgent=hasty)
+        job = Job(
+            self.tree, now, self.health, self.screen.failing, proposal=False, skip_diagnosis=hasty
+        )
         for stage in self._spatial:
             stage.forced = stage.forgetful = False
         return job
@@ -112,21 +114,23 @@ class Engine:
         elif job.tree is not self.tree:
             for order in job.orders.values():  # what was asked for is still owed
                 order.stage.forced |= order.forced
-                order.stage.forgetful |= order.forced and order.state is None
+                order.stage.forgetful |= order.forgetful
             return
         for name, window in result.windows.items():
             self.tree.taps[name].commit(window)
         self.health, self.bads = result.health, result.bads
         self.screen.install(result.health.predictor, result.bads)
-        for name, (stage, old, _, _, forced, position) in job.orders.items():
-            if fit := result.fits.get(name):
-                needed = forced or old is None or old.whitener is not fit.whitener
-                if needed or not stage.frozen or (old and old.warming_up):
-                    if stage.frozen and old and old.whitener is not fit.whitener:
-                        self._changed.add(name)
-                    stage.install(fit, position)
-                    self._durations[name] = result.durations[name]
+        for name, order in job.orders.items():
+            stage, old = order.stage, order.fit
             stage.error = result.errors.get(name)
+            if not (fit := result.fits.get(name)):
+                continue
+            other_bads = old is not None and old.whitener is not fit.whitener
+            if order.forced or other_bads or not stage.frozen or not old or old.warming_up:
+                if stage.frozen and other_bads:
+                    self._changed.add(name)
+                stage.install(fit, order.position)
+                self._durations[name] = result.durations[name]
 
     def _adopt(self, tree: Tree) -> None:
         for name, node in tree.nodes.items():
@@ -174,7 +178,7 @@ class Engine:
         return report | stage.report()
 
     def warnings(self) -> list[str]:
-        """Everything that the operator should know, in plain words."""
+        """Everything that a user should know, in plain words."""
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.health.warning])]
         for name, node in self.tree.nodes.items():
             report = node.stage.report()

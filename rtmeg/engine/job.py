@@ -3,17 +3,16 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rtmeg.engine.health import Finding, Health, diagnose
 from rtmeg.engine.operator import Upstream
 from rtmeg.engine.stages.spatial import Fit, SpatialStage, refit
 from rtmeg.engine.tree import Tree, blaming
-from rtmeg.engine.window import Window
+from rtmeg.engine.window import LEAST_SAMPLES, Window
 from rtmeg.errors import RtmegError
 
 log = logging.getLogger(__name__)
-LEAST_SAMPLES = 40
 
 
 class Order(NamedTuple):
@@ -21,7 +20,7 @@ class Order(NamedTuple):
 
     stage: SpatialStage
     fit: Fit | None
-    state: Any
+    forgetful: bool
     frozen: bool
     forced: bool
     position: int
@@ -49,23 +48,24 @@ class Job:
         failing: dict[int, str],
         *,
         proposal: bool,
-        urgent: bool = False,
+        skip_diagnosis: bool = False,
     ) -> None:
         self.tree = tree
         self.time = time
         self.proposal = proposal
         """Whether `tree` is new, so that any failure rejects it."""
-        self._urgent = urgent
+        self._skip_diagnosis = skip_diagnosis
         self._health = health
         self._failing = {channel: Finding(reason, time) for channel, reason in failing.items()}
         self._snapshots = {name: tap.snapshot() for name, tap in tree.taps.items()}
         self.orders: dict[str, Order] = {}
         for name, node in tree.nodes.items():
             if isinstance(stage := node.stage, SpatialStage):
-                state = stage.fit.state if stage.fit and not stage.forgetful else None
                 forced = stage.forced or stage.forgetful
                 frozen = stage.frozen and not (stage.fit and stage.fit.warming_up)
-                order = Order(stage, stage.fit, state, frozen, forced, stage.alarm.position)
+                order = Order(
+                    stage, stage.fit, stage.forgetful, frozen, forced, stage.alarm.position
+                )
                 self.orders[name] = order
 
     def run(self, clock: Callable[[], float] = lambda: 0.0) -> Result:
@@ -92,7 +92,7 @@ class Job:
 
     def _diagnose(self, window: Window) -> Health:
         tree, health = self.tree, self._health
-        if window.count < LEAST_SAMPLES or (self._urgent and not self._failing):
+        if window.count < LEAST_SAMPLES or (self._skip_diagnosis and not self._failing):
             return health
         health = replace(health, found={**health.found, **self._failing})
         sensors, search = tree.geometry.sensors, tree.config.input.screen
@@ -107,7 +107,9 @@ class Job:
                 return old
         try:
             with blaming(name):
-                fit = refit(fitter, upstream, old, order.state)
+                fit = refit(
+                    fitter, upstream, old, old.state if old and not order.forgetful else None
+                )
         except Exception as error:
             if self.proposal or old is None:
                 raise

@@ -9,6 +9,8 @@ import numpy as np
 from rtmeg.arrays import Array
 
 CHUNKS = 10
+LEAST_SAMPLES = 40
+"""Nothing is fitted on fewer."""
 RECENT_S = 2.0
 COARSE_S, COARSE_HZ = 10.0, 100.0
 

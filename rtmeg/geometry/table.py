@@ -86,7 +86,7 @@ def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[int]]:
             columns = [[i for i, name in enumerate(found) if name in known] for known in COLUMNS]
             if all(columns):
                 return start, delimiter, [matches[0] for matches in columns]
-    raise RtmegError(f"{path} has no header row. Add one that reads: name, x, y, z, ox, oy, oz.")
+    raise RtmegError(f"{path} needs a header row with all of: name, x, y, z, ox, oy, oz.")
 
 
 def _number(cell: str, where: str) -> float:

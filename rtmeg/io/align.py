@@ -29,11 +29,13 @@ class Aligner:
         if len(source.labels) > limits.CHANNELS:
             message = f"'{source.name}' has {len(source.labels)} channels; the limit is"
             raise RtmegError(f"{message} {limits.CHANNELS}. Send fewer.", "input.lsl")
+        self.warnings: list[str] = []
         if source.exact:
+            if settings.unit or settings.grad_unit:
+                self.warnings.append("input.unit is not applied: this input states its own units.")
             named = (sensors.rows_in(source.labels) >= 0).any()
             match = "name" if named else settings.match
             settings = settings.model_copy(update={"unit": None, "grad_unit": None, "match": match})
-        self.warnings: list[str] = []
         self.last: Array | None = None
         """The latest chunk, on which other settings can be tried."""
         self._source, self._sensors, self._settings = source, sensors, settings

@@ -14,7 +14,7 @@ from rtmeg.engine.engine import Engine
 from rtmeg.engine.stages import refuse_after_maxfilter
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
-from rtmeg.geometry.sensors import load_sensors
+from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.io import fif
 from rtmeg.io.align import Aligner
 from rtmeg.io.description import Description
@@ -25,7 +25,22 @@ from rtmeg.io.spool import Note, Spool, save_fif
 
 Progress = Callable[[int], None]
 BLOCKS_PER_READ = 400
+MOVED_M = 0.003
 MARKED = ("marked", "sensors file")
+
+
+def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:
+    """A warning if the recording's head position is not that of the sensors file."""
+    if not (info and info["dev_head_t"]):
+        return []
+    device = np.array([channel["loc"][:3] for channel in sensors.channels])
+    own = mne.transforms.apply_trans(info["dev_head_t"], device)
+    if (distance := np.linalg.norm(own - sensors.positions, axis=1).mean()) < MOVED_M:
+        return []
+    return [
+        f"The recording's head position is {distance * 1e3:.0f} mm from that of input.sensors, "
+        "which was used. Remove input.sensors to use the recording's own."
+    ]
 
 
 class Run:
@@ -41,6 +56,7 @@ class Run:
         if source.info:  # its own marks count too, whichever file gives the geometry
             sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
             refuse_after_maxfilter(config, source.info)
+        self._moved = _head_movement(sensors, source.info)
         self._aligner = Aligner(source, sensors, config.input)
         self.engine = Engine(config, sensors, source.sfreq)
         layouts = self.engine.layouts() | self._aligner.layouts
@@ -55,6 +71,7 @@ class Run:
     def warnings(self) -> list[str]:
         found = {n: r for n, r in self.engine.bad_channels().items() if r not in MARKED}
         return [
+            *self._moved,
             *self._aligner.warnings,
             *self.engine.warnings(),
             *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),

@@ -1,4 +1,7 @@
-"""Coupling between analytic signals, as functions of running averages."""
+"""Coupling between analytic signals, as functions of running averages.
+
+Imaginary coherence is that of Nolte et al. 2004, and phase locking that of Lachaux et al. 1999.
+"""
 
 from collections.abc import Callable
 

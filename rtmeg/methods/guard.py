@@ -8,6 +8,8 @@ the two, called strain here, is about 1 for sources in the brain and far higher 
 The principal vectors mix brain and interference freely, and a wrong unmixing distorts the source.
 So the time courses are first parted by speed, which leaves few candidates to mix, and the
 mixture within each group is then fixed by fitting patches of dipoles.
+
+This is no part of the papers.
 """
 
 from dataclasses import dataclass

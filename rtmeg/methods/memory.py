@@ -1,4 +1,7 @@
-"""A bounded memory of interference patterns, so that a stimulator is known when it returns."""
+"""A bounded memory of interference patterns, so that a stimulator is known when it returns.
+
+This is no part of the papers.
+"""
 
 from dataclasses import dataclass
 

@@ -73,7 +73,9 @@ class Acquisition:
         self._runtime.problem = state, message
         if message != self._said:
             log.log(
-                logging.INFO if state == "waiting" else logging.WARNING, "%s: %s", state, message
+                logging.INFO if state == "waiting" else logging.WARNING,
+                "%s",
+                message if state == "waiting" else f"{state}: {message}",
             )
         self._said = message
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from rtmeg import __version__
 from rtmeg.config import Config
-from rtmeg.config.base import Name
+from rtmeg.config.base import NAME_RULE, Name
 from rtmeg.errors import ConflictError, NotFoundError, RtmegError
 from rtmeg.server import display, metrics, status
 from rtmeg.server.control import Control
@@ -81,7 +81,10 @@ def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None)
     def invalid(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
         field = ".".join(part for part in first["loc"][1:] if isinstance(part, str)) or None
-        return _problem(422, f"{field or 'the request'}: {first['msg']}", field)
+        cause = NAME_RULE if first["type"] == "string_pattern_mismatch" else first["msg"]
+        if field is None and "json" not in request.headers.get("content-type", ""):
+            cause = "send a JSON body, with `Content-Type: application/json`."
+        return _problem(422, f"{field or 'the request'}: {cause}", field)
 
     return app
 

@@ -94,6 +94,8 @@ class Control:
     def refit(self, name: str, forget: bool = False) -> None:
         with self._runtime.lock:
             stage = self._adaptive(name)
+            if forget and self._runtime.config.streams[name].method != "dssp":
+                raise ConflictError(f"'{name}' has no memory to clear. Name a dssp stream.")
             stage.forced = True
             stage.forgetful |= forget
 

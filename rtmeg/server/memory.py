@@ -1,12 +1,28 @@
-"""Give back what replaced stages and closed connections held."""
+"""Keep the memory of a long run flat."""
 
 import ctypes
 import gc
 import sys
 
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+
+
+def _glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
+
+
+def steady_allocator() -> None:
+    """Left to itself, glibc keeps each thread's largest arrays in a heap that never shrinks."""
+    _glibc("mallopt", M_MMAP_THRESHOLD, 1 << 20)
+    _glibc("mallopt", M_TRIM_THRESHOLD, 8 << 20)
+    _glibc("mallopt", M_ARENA_MAX, 4)
+
 
 def release_memory() -> None:
-    """The block path makes too little garbage to set off a full collection by itself."""
+    """Give back what replaced stages and closed connections held.
+
+    The block path makes too little garbage to set off a full collection by itself.
+    """
     gc.collect()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)  # glibc keeps freed memory in each thread's arena
+    _glibc("malloc_trim", 0)

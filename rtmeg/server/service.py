@@ -21,6 +21,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.io import lsl
 from rtmeg.server.acquisition import Acquisition, read_markers
 from rtmeg.server.api import Simulated, create_app
+from rtmeg.server.memory import steady_allocator
 from rtmeg.server.runtime import Runtime
 from rtmeg.server.security import token_for
 
@@ -57,6 +58,7 @@ class Service:
 
     def __enter__(self) -> Self:
         config = self._config
+        steady_allocator()
         with contextlib.ExitStack() as stack:
             reach = lsl.set_scope(config.input.scope, config.input.peers)
             listener = stack.enter_context(listen(config.control))

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -54,7 +55,10 @@ def draw(time: float, z: float, flags: frozenset[str]) -> None:
     filled = round(WIDTH * float(np.clip((z - LOWEST_Z) / (HIGHEST_Z - LOWEST_Z), 0, 1)))
     held = f"held: {', '.join(sorted(flags))}" if flags else ""
     line = f"{time:8.3f} s  [{'#' * filled:.<{WIDTH}}]  z {z:+6.2f}  {held:<30}"
-    print(line, end="\r" if sys.stdout.isatty() else "\n", flush=True)
+    if sys.stdout.isatty():  # a line that wraps cannot be redrawn
+        print(line[: shutil.get_terminal_size().columns - 1], end="\r", flush=True)
+    else:
+        print(line, flush=True)
 
 
 def give_feedback(client: Client, seconds: float) -> None:

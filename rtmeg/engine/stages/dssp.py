@@ -10,8 +10,10 @@ from rtmeg.arrays import Array
 from rtmeg.config.streams import Auto, Bdssp, Cbdssp, Dssp
 from rtmeg.engine import onset
 from rtmeg.engine.operator import Chain, Operator, Upstream, through
+from rtmeg.engine.schedule import FIRST_S
 from rtmeg.engine.stages.base import Context
 from rtmeg.engine.stages.spatial import Fit, Fitter
+from rtmeg.engine.window import LEAST_SAMPLES
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.head import Sources
 from rtmeg.geometry.noise import Whitener
@@ -21,7 +23,7 @@ from rtmeg.methods.linalg import decibels, orthonormal, reject
 GAIN_ERROR, REGION_ERROR = 3e-5, 1e-3
 """Share of a source's power that no lead field explains: with gains off by 0.5 %, and in a
 region that misses the source by a centimetre or so."""
-FIRST_FIT_S = 0.15
+WATCH_SAMPLES = 400
 LOOK_BACK_S = 0.064
 
 
@@ -100,7 +102,7 @@ class DsspFitter(Fitter):
         self._subspace = Subspaces(sources, settings.dimension, error)
         # A fixed number of components correlates by chance until there are many more samples.
         fixed = 0 if settings.outside_components == "auto" else settings.outside_components
-        self._least = max(round(FIRST_FIT_S * self.layout.sfreq), 40, 10 * fixed)
+        self._least = max(round(FIRST_S * self.layout.sfreq), LEAST_SAMPLES, 10 * fixed)
 
     def fit(self, upstream: Upstream, state: Past | None) -> Fit:
         settings, space, whitener = self._settings, self._subspace(upstream), upstream.whitener
@@ -153,7 +155,9 @@ class DsspFitter(Fitter):
             watch = self._watch(operator, np.hstack([blind, filters]), space, upstream)
         pattern = np.linalg.norm(whitener.patterns(found), axis=1)
         rank = upstream.rank - gains.shape[1]
-        return Fit(operator, rank, report, False, state, smoother, watch, pattern)
+        return Fit(
+            operator, rank, report, state=state, smoother=smoother, watch=watch, pattern=pattern
+        )
 
     def _remember(self, past: Past | None, found: Array, upstream: Upstream) -> Past:
         now, bads = upstream.time, upstream.whitener.bads
@@ -195,9 +199,10 @@ class DsspFitter(Fitter):
             whiten, basis = whitener.filters(np.eye(len(whitener))), known
         leak = float(space.brain.leak[space.size])
         watch = onset.Watch(whiten.astype(np.float32), basis.astype(np.float32), np.inf, leak)
-        power = watch.powers(operator(upstream.samples(400)))[0]
+        power = watch.powers(operator(upstream.samples(WATCH_SAMPLES)))[0]
         limit = onset.limit_for(power, self.layout.sfreq, len(known) - known.shape[1])
-        # Samples to come fit the operator less well than those that it was fitted on.
+        # Samples to come fit the operator less well than those that it was fitted on, by about
+        # one part in the window's count for each fitted direction; four times that is allowed.
         return replace(
             watch, limit=limit * (1 + 4 * (1 + known.shape[1] - space.size) / upstream.count)
         )
@@ -230,7 +235,7 @@ class CbdsspFitter(Fitter):
     def fit(self, upstream: Upstream, state: None) -> Fit:
         space, whitener = self._subspace(upstream), upstream.whitener
         report: dict[str, Any] = {"dimension": space.size}
-        if upstream.count < max(40, FIRST_FIT_S * self.layout.sfreq):
+        if upstream.count < max(LEAST_SAMPLES, FIRST_S * self.layout.sfreq):
             operator = Operator.removing(space.inside, space.inside, whitener, True)
             return Fit(operator, space.outside.shape[1], report, warming_up=True)
         shared = dssp.intersect(

@@ -11,6 +11,7 @@ from rtmeg.config.streams import Exsss, Genexsss, Multipole, Tsss
 from rtmeg.engine.operator import Operator, Upstream
 from rtmeg.engine.stages.base import Context
 from rtmeg.engine.stages.spatial import Fit, Fitter
+from rtmeg.engine.window import LEAST_SAMPLES
 from rtmeg.errors import RtmegError
 from rtmeg.geometry import multipoles
 from rtmeg.methods import dssp, exsss
@@ -137,7 +138,7 @@ class ExsssFitter(SssFitter):
         else:
             fields = sss.basis * self._weights
         rank = min(fit.rank, int(np.count_nonzero(self._weights)))
-        ready = upstream.count >= 40
+        ready = upstream.count >= LEAST_SAMPLES
         if self._components and ready:
             noise = self._head.sensors.noise[:, None]
             internal = sss.basis / noise @ (sss.moments @ upstream.whitener.colour)
