@@ -96,7 +96,9 @@ def test_faulty_channels_are_found_or_marked_and_the_output_stays_finite(tmp_pat
 @pytest.mark.parametrize("fault", ["fails", "hangs", "dies"])
 def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, monkeypatch):
     rig, release = Rig(tmp_path), threading.Event()
-    (tmp_path / "service.toml").write_text(rig.config() + "[refit]\ntimeout_s = 2\n" + FREE_PORTS)
+    (tmp_path / "service.toml").write_text(
+        rig.config() + "[refit]\ntimeout_s = 2\ninterval_s = 0.5\n" + FREE_PORTS
+    )
     running = stack.enter_context(Service(load_config(tmp_path / "service.toml"), tmp_path))
     service = stack.enter_context(contextlib.closing(Remote(running.url)))
     source, client = stack.enter_context(contextlib.closing(rig.source())), service.client("clean")
