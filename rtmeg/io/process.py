@@ -26,7 +26,6 @@ from rtmeg.io.spool import Note, Spool, save_fif
 Progress = Callable[[int], None]
 BLOCKS_PER_READ = 400
 MOVED_M = 0.003
-MARKED = ("marked", "sensors file")
 
 
 def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:
@@ -69,7 +68,8 @@ class Run:
         }
 
     def warnings(self) -> list[str]:
-        found = {n: r for n, r in self.engine.bad_channels().items() if r not in MARKED}
+        names = self.engine.sensors.names
+        found = {names[c]: each.reason for c, each in sorted(self.engine.health.found.items())}
         return [
             *self._moved,
             *self._aligner.warnings,

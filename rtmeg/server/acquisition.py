@@ -50,9 +50,7 @@ class Acquisition:
                 self._report("error", str(error))
                 # Trying again helps only with another source or another config.
                 while found and config is runtime.config and not self._stop.is_set():
-                    if self._out_of_time() or [f.uid() for f in self._candidates()] != [
-                        found.uid()
-                    ]:
+                    if self._out_of_time() or not self._is_alone(found):
                         break
             except Exception as error:
                 log.exception("the block path failed")
@@ -82,6 +80,9 @@ class Acquisition:
     def _candidates(self) -> list[Any]:
         self._seen, self._search = self._search.result() if self._search else lsl.visible(), None
         return [found for found in self._seen if found.name() == self._name]
+
+    def _is_alone(self, found: Any) -> bool:
+        return [each.uid() for each in self._candidates()] == [found.uid()]
 
     def _find(self) -> Any:
         named = self._candidates()
