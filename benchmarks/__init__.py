@@ -3,5 +3,5 @@
 import os
 from pathlib import Path
 
-os.environ["LSLAPICFG"] = str(Path(__file__).parents[1] / "tests" / "lsl_api.cfg")
+os.environ["LSLAPICFG"] = str(Path(__file__).parents[1] / "harness" / "lsl_api.cfg")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

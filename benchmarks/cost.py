@@ -15,12 +15,12 @@ import numpy as np
 import psutil
 
 from benchmarks.load import Load
+from harness.live import Process, Sender, serving, unique
 from rtmeg.arrays import Array
 from rtmeg.config import load_config
-from rtmeg.engine.block import Block
 from rtmeg.engine.engine import Engine
+from rtmeg.flow.block import SampleBlock
 from rtmeg.simulation.scene import ORIGIN
-from tests.live import Process, Source, serving, unique
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -88,7 +88,7 @@ def mne_rt(load: Load) -> tuple[float, float] | None:
 
 def start_up(load: Load) -> tuple[float, float]:
     """Seconds from the command to the first published block, with a cold and a warm cache."""
-    source, stop = Source(name := unique(), load.scene.sensors.names), threading.Event()
+    source, stop = Sender(name := unique(), load.scene.sensors.names), threading.Event()
 
     def send() -> None:
         while not stop.is_set():
@@ -117,7 +117,7 @@ def refit(load: Load, window_s: float) -> float:
     engine, durations = Engine(load_config(path), load.scene.sensors, load.sfreq), []
     blocks = np.split(load.signal.astype(float), len(load.signal) // 100)
     for index in range(round(10 * window_s) + 300):
-        engine.process(Block(blocks[index % len(blocks)], np.zeros(100)))
+        engine.process(SampleBlock(blocks[index % len(blocks)], np.zeros(100)))
         if job := engine.due():
             seconds, result = timed(job.run)
             engine.install(result)

@@ -14,8 +14,8 @@ import pylsl
 import zmq
 
 from benchmarks.load import STREAMS, Load
+from harness.live import Process, Sender, serving, unique
 from rtmeg.arrays import Array
-from tests.live import Process, Source, serving, unique
 
 PEERS = [sys.executable, str(Path(__file__).with_name("peers.py"))]
 PAGE = """
@@ -73,7 +73,7 @@ def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = Fa
         for topic in topics:
             socket.subscribe(f"{topic}/")
         labels = load.scene.sensors.names
-        sources = {who: Source(name, labels, load.sfreq).wait() for who, name in names.items()}
+        sources = {who: Sender(name, labels, load.sfreq).wait() for who, name in names.items()}
         if busy:
             stack.enter_context(_dashboard(service.url))
         arrivals: dict[str, list[tuple[float, int]]] = {topic: [] for topic in topics}

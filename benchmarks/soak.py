@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from benchmarks.load import STREAMS, Load
-from tests.live import Remote, Source, serving, unique
+from harness.live import Remote, Sender, serving, unique
 
 STRETCH_S, STRETCHES_PER_SOURCE = 15, 4
 CHANGES: tuple[dict[str, Any], ...] = (
@@ -60,7 +60,7 @@ def soak(folder: Path, minutes: float) -> bool:
         (reader := threading.Thread(target=ledger.run, args=[stop], daemon=True)).start()
         for number in range(sources):
             sizes = []
-            with contextlib.closing(Source(name, load.scene.sensors.names).wait()) as source:
+            with contextlib.closing(Sender(name, load.scene.sensors.names).wait()) as source:
                 for _ in range(STRETCHES_PER_SOURCE):
                     (change := threading.Timer(3, service.patch, kwargs=next(changes))).start()
                     for second in np.split(load.signal, STRETCH_S):

@@ -15,23 +15,24 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.process import Run
 from rtmeg.config import Config, load_config, parse_config
-from rtmeg.config.base import fold
-from rtmeg.config.streams import METHODS, OUTSIDE_ONLY
-from rtmeg.engine import operator
-from rtmeg.engine.block import Layout
-from rtmeg.engine.stages import FITTERS, refuse_after_maxfilter, refuse_order
-from rtmeg.engine.stages.projection import projector_fields, rejection
-from rtmeg.engine.stages.spatial import SpatialStage
 from rtmeg.engine.tree import blaming, build_tree
-from rtmeg.engine.window import Window
 from rtmeg.errors import RtmegError, listing, suggest
+from rtmeg.files import fif
+from rtmeg.files.recording import of_raw
+from rtmeg.flow.annotations import annotated
+from rtmeg.flow.block import Layout
+from rtmeg.flow.description import Description
+from rtmeg.flow.linear_map import Chain, through
+from rtmeg.flow.upstream import Upstream
+from rtmeg.flow.window import Window
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.io import fif
-from rtmeg.io.description import Description
-from rtmeg.io.process import Run
-from rtmeg.io.recording import of_raw
-from rtmeg.io.spool import annotated
+from rtmeg.settings.base import fold
+from rtmeg.stages.common.projection import projector_fields, rejection
+from rtmeg.stages.common.spatial import SpatialStage
+from rtmeg.stages.registry import METHODS, refuse_after_maxfilter, refuse_order
+from rtmeg.threads import one_thread
 
 __all__ = ["Operator", "apply", "bdssp", "dssp", "fit", "process"]
 
@@ -55,7 +56,7 @@ class Operator:
     report: dict[str, Any]
     """The figures that the service's status gives for this method."""
     _layout: Layout = field(repr=False)
-    _chain: operator.Chain = field(repr=False)
+    _chain: Chain = field(repr=False)
     _methods: tuple[str, ...] = field(repr=False)
     _rebuilds: bool = field(repr=False)
 
@@ -81,7 +82,7 @@ class Operator:
                 )
                 made.metadata = out.metadata
                 return made
-            return annotated(mne.io.RawArray(data, info, out.first_samp), of_raw(out).notes)
+            return annotated(mne.io.RawArray(data, info, out.first_samp), of_raw(out).annotations)
 
     def apply_forward(self, forward: mne.Forward) -> mne.Forward:
         """The lead field as the output sees it, through this operator and all before it.
@@ -93,7 +94,7 @@ class Operator:
         rows, filtered = self._picks(forward["sol"]["row_names"]), forward.copy()
         # MNE recomputes the solution from its original whenever orientations are converted.
         for lead in (filtered["sol"]["data"], filtered["_orig_sol"]):
-            lead[rows] = operator.through(self._chain, lead[rows].astype(float))
+            lead[rows] = through(self._chain, lead[rows].astype(float))
         return filtered
 
     def _product(self, data: Array) -> Array:
@@ -110,6 +111,7 @@ class Operator:
         return [names.index(name) for name in self.ch_names]
 
 
+@one_thread()
 def fit(
     inst: Data,
     method: str,
@@ -131,13 +133,14 @@ def fit(
             and `null` take dictionaries of those by name.
     """
     method = fold(method)
-    if method in METHODS and method not in FITTERS:
+    spatial = [name for name, each in METHODS.items() if each.spatial]
+    if method in METHODS and method not in spatial:
         raise RtmegError(f"{method} works in time and has no matrix. Use `process`.", "method")
-    if method not in FITTERS:
-        raise RtmegError(f"'{method}' is no spatial method. {suggest(method, FITTERS)}", "method")
+    if method not in spatial:
+        raise RtmegError(f"'{method}' is no spatial method. {suggest(method, spatial)}", "method")
     samples = _samples(inst, sensors := Sensors(_checked(inst).info))
     config = _config(method, settings, head or {})
-    refuse_after_maxfilter(config, inst.info)
+    refuse_after_maxfilter(config.streams, inst.info)
     if after and after.out_names != sensors.names:
         raise RtmegError("it was fitted on other channels, or gives regions.", "after")
     refuse_order(method, after._methods if after else (), "after")
@@ -149,7 +152,7 @@ def fit(
     if not np.isfinite(samples).all():
         raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
     window = Window.whole(samples, inst.info["sfreq"], center)
-    upstream = operator.Upstream(whitener, len(whitener), window).observed(window)
+    upstream = Upstream(tree.geometry, whitener, len(whitener), window).observed(window)
     if after:
         upstream = replace(upstream, rank=after.rank, chain=after._chain)
     elif active := [p for p in sensors.info["projs"] if p["active"]]:
@@ -159,14 +162,14 @@ def fit(
         result = stage.fitter.fit(upstream, None)
     if result.warming_up:
         raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
-    for warning in [*tree.geometry.head.warnings, *result.report.get("warnings", [])]:
+    for warning in [*tree.geometry.head.warnings, *result.report.warnings]:
         log.warning("%s", warning)
     return Operator(
         result.operator.fields(np.eye(len(sensors))),
         sensors.names,
         list(stage.layout.channels),
         result.rank,
-        result.report,
+        result.report.figures(),
         stage.layout,
         (*upstream.chain, result.operator),
         (*(after._methods if after else ()), method),
@@ -192,6 +195,7 @@ def bdssp(inst: Data, region: Table, **options: Any) -> Data:
     return apply(inst, "bdssp", **{"preset": "paper", "center": False, "region": region} | options)
 
 
+@one_thread()
 def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[str, mne.io.BaseRaw]:
     """What `rtmeg process` does, in memory: every stream of a config, computed causally.
 
@@ -202,14 +206,16 @@ def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[st
     parsed = parse_config(config) if isinstance(config, Mapping) else load_config(Path(config))
     run = Run(parsed, of_raw(raw))
     blocks: dict[str, list[Array]] = {name: [] for name in run.outputs}
-    notes = run.collect({name: kept.append for name, kept in blocks.items()}, lambda done: None)
+    annotations = run.collect(
+        {name: kept.append for name, kept in blocks.items()}, lambda done: None
+    )
     for warning in run.warnings():
         log.warning("%s", warning)
     streams = {}
     for name, kept in blocks.items():
         data, first = np.concatenate(kept).T, run.first_sample(name)
         streams[name] = annotated(
-            mne.io.RawArray(data, run.info(name), first, verbose="error"), notes[name]
+            mne.io.RawArray(data, run.info(name), first, verbose="error"), annotations[name]
         )
     return streams
 
@@ -250,10 +256,10 @@ def _config(method: str, settings: dict[str, Any], head: Table) -> Config:
             stream[key] = list(stream[key])
         elif stream.get(key):
             raise RtmegError('give it like {"left": {"center_mm": [...], "radius_mm": 10}}.', key)
-    if method in ("dssp", "bdssp"):  # these need the passage of time, which a matrix lacks
-        if asked := [key for key in OUTSIDE_ONLY if stream.get(key)]:
-            raise RtmegError("works only as the data pass by. Use `process`.", asked[0])
-        stream |= {k: v for k, v in OUTSIDE_ONLY.items() if k in METHODS[method].model_fields}
+    model = METHODS[method].settings
+    if asked := [key for key in model.timed_keys if stream.get(key)]:
+        raise RtmegError("works only as the data pass by. Use `process`.", asked[0])
+    stream |= {key: off for key, off in model.timed_keys.items() if key in model.model_fields}
     return parse_config(
         {"head": head, "regions": regions, "streams": {method: stream | {"method": method}}}
     )

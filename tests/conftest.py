@@ -5,7 +5,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # Before anything loads liblsl or BLAS. Child processes inherit these.
-os.environ["LSLAPICFG"] = str(ROOT / "tests" / "lsl_api.cfg")
+os.environ["LSLAPICFG"] = str(ROOT / "harness" / "lsl_api.cfg")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("RTMEG_TOKEN", None)
 CACHE = tempfile.TemporaryDirectory(prefix="rtmeg-cache-")

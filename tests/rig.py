@@ -2,8 +2,8 @@
 
 from functools import cache
 
+from harness.live import Sender, unique
 from rtmeg.simulation.scene import Scene, helmet
-from tests.live import Source, unique
 
 CONFIG = """
 [head]
@@ -37,4 +37,4 @@ class Rig:
 
     def source(self, labels=None, **options):
         """A source that the service has connected to."""
-        return Source(self.name, labels or self.names, **options).wait()
+        return Sender(self.name, labels or self.names, **options).wait()

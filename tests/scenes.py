@@ -6,9 +6,9 @@ import mne
 import numpy as np
 
 from rtmeg.config import parse_config
-from rtmeg.engine.block import Block
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.stepper import Stepper
+from rtmeg.flow.block import SampleBlock
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.simulation.scene import ORIGIN
 
@@ -42,7 +42,7 @@ def feed(stepper, signal):
     for start in range(0, len(signal), size):
         part = signal[start : start + size]
         stamps = (engine.position + np.arange(len(part))) / engine.sfreq
-        for name, block in stepper.step(Block(part, stamps)).items():
+        for name, block in stepper.step(SampleBlock(part, stamps)).items():
             blocks.setdefault(name, []).append(block)
     return {
         name: Output(

@@ -12,7 +12,7 @@ import rtmeg
 from rtmeg import client, offline
 from rtmeg.cli.commands import app
 from rtmeg.config import parse_config
-from rtmeg.server.api import create_app
+from rtmeg.web.api import create_app
 
 STORED = Path(__file__).with_name("surface.json")
 PROSE = ("description", "title", "summary", "examples", "operationId")

@@ -9,9 +9,9 @@ import mne
 import numpy as np
 import pytest
 
+from harness.live import FREE_PORTS, Process, Sender, rtmeg, unique, until
 from rtmeg import offline
 from rtmeg.simulation.scene import Scene, helmet
-from tests.live import FREE_PORTS, Process, Source, rtmeg, unique, until
 from tests.scenes import relative
 
 CONFIG = """
@@ -154,7 +154,7 @@ def test_the_demo_ends_by_itself(tmp_path):
 
 
 def test_streams_lists_and_init_writes_a_config_that_checks(folder):
-    name, plain = unique(), Source(unique("plain"), ["a", "b"])
+    name, plain = unique(), Sender(unique("plain"), ["a", "b"])
     with Process("replay", folder / "in_raw.fif", "--loop", "--name", name) as replay:
         replay.expect("Playing")
         listed = rtmeg("streams", env=None).stdout

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from harness.live import FREE_PORTS, collect, joined, rtmeg, serving
 from rtmeg.client import Client
-from tests.live import FREE_PORTS, collect, joined, rtmeg, serving
 from tests.rig import CONFIG, Rig
 
 POWER = "[streams.alpha]\nmethod = 'power'\nfrom = 'rois'\nband_hz = [8, 12]\nzscore = true\n"

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from rtmeg.engine.block import ONSET, RECONFIGURED, Block, Layout
-from rtmeg.server import display
+from harness.live import Process, Sender, connected, serving, unique, until
+from rtmeg.flow.block import ONSET, RECONFIGURED, Layout, SampleBlock
+from rtmeg.web.traces import LEVELS, stream_trace
 from tests.conftest import missing
-from tests.live import Process, Source, connected, serving, unique, until
 
 FLAGS = [
     "--disable-gpu",
@@ -272,23 +272,32 @@ def test_polling_rests_while_the_tab_is_hidden(demo, visit):
 
 def test_docs_list_every_route_and_send_a_request(demo, visit):
     page, spec = visit(demo.url, "/docs"), demo.http.get("/openapi.json").json()
-    expect(page.locator("#routes > details")).to_have_count(sum(map(len, spec["paths"].values())))
-    expect(page.locator("#schemas > details")).to_have_count(len(spec["components"]["schemas"]))
-    route = page.locator("#routes > details", has_text="/v1/streams/{name}/thaw")
-    route.locator("summary").click()
-    for name, code, text in ("clean", "200", '"method": "dssp"'), (MARKUP, "404", MARKUP):
-        route.get_by_label("name").fill(name)
-        press(route, "Send")
-        expect(route.locator("output")).to_contain_text(code)
-        expect(route.locator("pre")).to_contain_text(text)
-    route.get_by_role("link", name="StreamStatus").click()
-    expect(page.locator("#schema-StreamStatus").get_by_text("rank_removed")).to_be_visible()
+    expect(page.locator(".opblock")).to_have_count(sum(map(len, spec["paths"].values())))
+    expect(page.locator(".models article")).to_have_count(len(spec["components"]["schemas"]))
+    page.route("**/v1/**", lambda route: tokens.append(route.request.headers) or route.continue_())
+    tokens = []
+    press(page, "Authorize")
+    page.get_by_label("auth-bearer-value").fill("a-token")
+    press(page, "Apply credentials")
+    page.locator(".btn-done").click()
 
-    route = page.locator("#routes > details", has_text="PATCH")
-    route.locator("summary").click()
-    route.get_by_label("Body").fill('{"refit": {"interval_s": 0}}')
-    press(route, "Send")
-    expect(route.locator("pre")).to_contain_text('"field": "refit.interval_s"')
+    def opened(text):
+        route = page.locator(".opblock", has_text=text)
+        route.locator(".opblock-summary-control").click()
+        press(route, "Try it out")
+        return route, route.locator(".live-responses-table")
+
+    route, reply = opened("Thaw")
+    for name, code, text in ("clean", "200", '"method": "dssp"'), (MARKUP, "404", MARKUP):
+        route.get_by_placeholder("name").fill(name)
+        press(route, "Execute")
+        expect(reply).to_contain_text(code)
+        expect(reply).to_contain_text(text)
+    route, reply = opened("Patch Config")
+    route.locator("textarea").fill('{"refit": {"interval_s": 0}}')
+    press(route, "Execute")
+    expect(reply).to_contain_text('"field": "refit.interval_s"')
+    assert {headers["authorization"] for headers in tokens} == {"Bearer a-token"}
 
 
 @contextlib.contextmanager
@@ -301,7 +310,7 @@ def small_array(folder, name, first="S0"):
     rows = [[label, *(0.11 * n), *n] for label, n in zip(labels, normals, strict=True)]
     lines = ["name,x,y,z,ox,oy,oz", *(",".join(map(str, row)) for row in rows)]
     (folder / "sensors.csv").write_text("\n".join(lines))
-    source = Source(name, [*labels, f"aux {first}"], units=["T"] * 16 + [first])
+    source = Sender(name, [*labels, f"aux {first}"], units=["T"] * 16 + [first])
 
     def send():
         while not stop.is_set():
@@ -385,13 +394,13 @@ def trace_of(data, kind="sensor", flags=(), units=("T", "T/m")):
     """Blocks of 100 samples at 1 kHz, with `flags` by the number of the block."""
     blocks = [
         {
-            "x": Block(
+            "x": SampleBlock(
                 part, np.arange(100 * n, 100 * n + 100) / 1000, dict(flags).get(n, frozenset())
             )
         }
         for n, part in enumerate(np.split(data, len(data) // 100))
     ]
-    return display.trace(blocks, "x", Layout(kind, ("a", "b"), ("mag",) * 2, units, 1000), [0, 1])
+    return stream_trace(blocks, "x", Layout(kind, ("a", "b"), ("mag",) * 2, units, 1000), [0, 1])
 
 
 def test_thinning_keeps_a_single_pulse_and_places_its_flag():
@@ -399,7 +408,7 @@ def test_thinning_keeps_a_single_pulse_and_places_its_flag():
     data[4050, 0] += 1e-12
     data[100:102, 1] = np.nan, np.inf
     trace = trace_of(data, flags={40: frozenset({ONSET})})
-    high = np.array(trace.high) * np.array(trace.scale)[:, None] / display.LEVELS
+    high = np.array(trace.high) * np.array(trace.scale)[:, None] / LEVELS
     np.testing.assert_allclose(high.max(1) + trace.level, [6e-12, 5e-12], rtol=1e-3)
     age = trace.duration_s * (1 - high[0].argmax() / high.shape[1])
     [(start, end, flag)] = trace.flagged

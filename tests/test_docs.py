@@ -10,10 +10,10 @@ import tomllib
 
 import pytest
 
+from harness.live import Process, connected, rtmeg, unique
 from rtmeg.config import load_config, parse_config
 from tests import surface
 from tests.conftest import ROOT, missing
-from tests.live import Process, connected, rtmeg, unique
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("services/*/README.md")]
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rtmeg.config.sections import Head
 from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.settings.sections import Head
 from rtmeg.simulation.scene import LEAD, Scene, helmet
 from tests.scenes import DSSP, centred, db, engine_for, feed, run, vendor_recording
 

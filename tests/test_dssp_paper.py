@@ -6,7 +6,7 @@ import pytest
 from rtmeg import offline
 from rtmeg.config import parse_config
 from rtmeg.geometry.model import Geometry
-from rtmeg.methods import dssp
+from rtmeg.methods.dssp.intersection import canceller, intersect, noise_edge
 from rtmeg.simulation.scene import Scene, helmet
 from tests.scenes import HEAD, relative, sphere
 
@@ -25,7 +25,7 @@ def literal_intersection(b, lead, zeta, mu, nu, threshold):
 
 def lead_of(scene, region=None):
     config = parse_config({"head": HEAD, "regions": {"r": region} if region else {}})
-    geometry = Geometry(scene.sensors, config)
+    geometry = Geometry(scene.sensors, config.head, config.regions)
     sources = geometry.region("r", config.regions["r"]) if region else geometry.head.source_space
     return sources.lead.reshape(len(scene.unit), -1) / scene.unit[:, None]
 
@@ -82,8 +82,8 @@ def test_the_canceller_is_the_outside_form():
         (3, 60)
     )
     basis = np.linalg.qr(rng.standard_normal((60, 60)))[0]
-    shared = dssp.intersect(np.cov(x.T), basis[:, :20], basis[:, 20:], form="outside")
-    gains, references = dssp.canceller(shared.patterns, basis[:, :20], shared.edge)
+    shared = intersect(np.cov(x.T), basis[:, :20], basis[:, 20:], form="outside")
+    gains, references = canceller(shared.patterns, basis[:, :20], shared.edge)
     assert gains.shape[1] == 3
     np.testing.assert_allclose(gains @ references.T, shared.patterns @ shared.filters.T, atol=1e-8)
 
@@ -92,4 +92,4 @@ def test_the_canceller_is_the_outside_form():
 def test_noise_alone_has_rank_zero(samples):
     noise = np.random.default_rng(samples).standard_normal((samples, 240))
     values = np.maximum(np.linalg.eigvalsh(np.cov(noise.T))[::-1], 0)
-    assert dssp.noise_edge(values)[0] == 0
+    assert noise_edge(values)[0] == 0

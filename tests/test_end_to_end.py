@@ -9,10 +9,10 @@ import zmq
 from mne_lsl.player import PlayerLSL
 from mne_lsl.stream import StreamLSL
 
+from harness.live import FREE_PORTS, Process, Sender, collect, joined, rtmeg, serving, unique, until
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.table import read_table
 from rtmeg.simulation.scene import Scene
-from tests.live import FREE_PORTS, Process, Source, collect, joined, rtmeg, serving, unique, until
 from tests.scenes import relative, vendor_recording
 
 STREAMS = """
@@ -139,7 +139,7 @@ def test_the_wire_format_needs_no_client(sample, sample_path, tmp_path, stack):
     assert (topic, rest) == (b"meta/", [b"", b""])
     assert json.loads(header)["streams"]["rois"]["units"] == ["A*m", "A*m"]
     sent = sample.get_data().T[:10]
-    stamps = Source(name, sample.ch_names, sample.info["sfreq"]).wait()
+    stamps = Sender(name, sample.ch_names, sample.info["sfreq"]).wait()
     stack.callback(stamps.close)
     times = stamps.send(sent)
     while (frames := socket.recv_multipart())[0] == b"meta/":

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtmeg.config import patch_config
-from rtmeg.config.streams import METHODS
-from rtmeg.engine.block import Block
 from rtmeg.engine.stepper import Stepper
-from rtmeg.engine.window import Tap
+from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.window import WindowQueue
 from rtmeg.simulation.scene import Scene, helmet
+from rtmeg.stages.registry import METHODS
 from tests.scenes import DSSP, engine_for, feed, relative, sphere
 
 REGIONS = {"a": sphere([-0.04, 0, 0.04]), "b": sphere([0.04, 0, 0.04])}
@@ -63,11 +63,12 @@ def outputs(cuts):
         engine.tree.geometry,
         engine.tree.config,
         engine.sensors,
-        *[t.window for t in engine.tree.taps.values()],
+        *[t.window for t in engine.tree.queues.values()],
     ]
     engine = copy.deepcopy(engine, {id(each): each for each in shared})
     blocks = [
-        engine.process(Block(part, np.zeros(len(part)))) for part in np.split(signal, sorted(cuts))
+        engine.process(SampleBlock(part, np.zeros(len(part))))
+        for part in np.split(signal, sorted(cuts))
     ]
     return {name: np.concatenate([b[name].data for b in blocks if name in b]) for name in EVERY}
 
@@ -88,24 +89,26 @@ def test_any_split_into_blocks_gives_the_same_output(cuts):
 @given(st.lists(st.integers(1, 400), min_size=1, max_size=12))
 def test_the_window_equals_numpy_on_its_last_samples(sizes):
     x = 1e6 + np.random.default_rng(0).standard_normal((sum(sizes), 4))
-    tap = Tap(500, 300.0)
+    queue = WindowQueue(500, 300.0)
     for part in np.split(x, np.cumsum(sizes)[:-1]):
-        tap.add(part)
-        window, *new = tap.snapshot()
-        tap.commit(window.extended(*new))
-    count = tap.window.count
+        queue.add(part)
+        window, *new = queue.snapshot()
+        queue.commit(window.extended(*new))
+    count = queue.window.count
     assert min(len(x), 450) <= count <= 500
-    np.testing.assert_allclose(tap.window.statistics[1], np.cov(x[-count:].T, bias=True), atol=1e-8)
-    np.testing.assert_array_equal(tap.window.recent, x[-500:])
+    np.testing.assert_allclose(
+        queue.window.statistics[1], np.cov(x[-count:].T, bias=True), atol=1e-8
+    )
+    np.testing.assert_array_equal(queue.window.recent, x[-500:])
     means = x[: len(x) // 3 * 3].reshape(-1, 3, 4).mean(1)
-    np.testing.assert_allclose(tap.window.coarse, means[-166:], rtol=1e-12)
+    np.testing.assert_allclose(queue.window.coarse, means[-166:], rtol=1e-12)
 
 
 def test_a_tap_that_nobody_drains_stays_bounded():
-    tap = Tap(500, 100)
+    queue = WindowQueue(500, 100)
     for _ in range(1000):
-        tap.add(np.zeros((10, 2)))
-    assert sum(map(len, tap.snapshot()[1])) == 500
+        queue.add(np.zeros((10, 2)))
+    assert sum(map(len, queue.snapshot()[1])) == 500
 
 
 @pytest.fixture

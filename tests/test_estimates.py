@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from rtmeg import RtmegError, offline
-from rtmeg.config.sections import Region
 from rtmeg.geometry.head import fill
 from rtmeg.methods import nulling
+from rtmeg.settings.sections import Region
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
 from tests.scenes import DSSP, HEAD, forward, relative, run, sphere
 
@@ -98,7 +98,7 @@ def test_minimum_norm_equals_mne(pair, tmp_path, ours, theirs):
     actual = offline.apply(
         raw, "minimum_norm", regions=regions, head=head, normalization=ours
     ).get_data()[0]
-    # MNE normalises by all orientations together; two are audible, about equally.
+    # MNE normalises by all orientations together; two are visible_orientations, about equally.
     pooled = 1 if ours == "none" else 2**0.5
     assert np.corrcoef(actual, expected)[0, 1] > 0.99999
     assert relative(actual, pooled * expected) < (1e-3 if ours == "none" else 0.05)

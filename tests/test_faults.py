@@ -9,11 +9,11 @@ import numpy as np
 import psutil
 import pytest
 
+from harness.live import FREE_PORTS, Remote, Sender, collect, joined, n_samples, serving
+from rtmeg.app import Service
 from rtmeg.config import load_config
 from rtmeg.engine.job import Job
-from rtmeg.engine.stages.dssp import DsspFitter
-from rtmeg.server.service import Service
-from tests.live import FREE_PORTS, Remote, Source, collect, joined, n_samples, serving
+from rtmeg.stages.dssp import DsspFitter
 from tests.rig import Rig
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -24,7 +24,7 @@ def state(name):
 
 
 def test_a_source_that_starts_late_stalls_dies_and_returns_changed(tmp_path, stack):
-    rig, other = Rig(tmp_path), Source("bystander", ["a"])
+    rig, other = Rig(tmp_path), Sender("bystander", ["a"])
     stack.callback(other.close)
     service = stack.enter_context(serving(tmp_path, rig.config()))
     client = service.client("rois")

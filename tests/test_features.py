@@ -1,16 +1,15 @@
 """Filters and feedback features against SciPy and known signals."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import signal
 
 from rtmeg import RtmegError
 from rtmeg.config import parse_config
-from rtmeg.engine.block import Block, Layout
-from rtmeg.engine.stages import build_stage
+from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.simulation.scene import Scene, helmet
+from rtmeg.stages.common.base import Context
+from rtmeg.stages.registry import build_stage
 from tests.scenes import relative, run, sphere
 
 T = np.arange(20_000) / 1000
@@ -20,13 +19,13 @@ def stage(channels=1, **keys):
     settings = parse_config({"streams": {"s": keys}}).streams["s"]
     names = tuple("abcdefgh"[:channels])
     layout = Layout("source", names, ("misc",) * channels, ("A*m",) * channels, 1000.0)
-    return build_stage(settings, SimpleNamespace(source=layout, above=()))
+    return build_stage(settings, Context(layout))
 
 
 def through(it, x, size=50, flags=lambda start: ()):
     x = x.reshape(len(x), -1)
     blocks = [
-        it.process(Block(x[i : i + size], T[i : i + size], frozenset(flags(i))))
+        it.process(SampleBlock(x[i : i + size], T[i : i + size], frozenset(flags(i))))
         for i in range(0, len(x), size)
     ]
     through.blocks = [block for block in blocks if block]

@@ -10,6 +10,7 @@ from rtmeg.geometry.head import sphere_lead
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.table import magnetometers, read_table
+from rtmeg.settings.sections import Head
 from rtmeg.simulation.scene import ORIGIN, helmet
 from tests.scenes import HEAD, forward, relative, vendor_recording
 
@@ -128,7 +129,7 @@ def test_a_box_fills_its_extent():
 def test_a_real_noise_covariance_whitens(data, sample):
     path = data / "neuromag" / "sample" / "test_erm-cov.fif"
     sensors = Sensors(sample.info)
-    whitener = Geometry(sensors, parse_config({"head": {"noise_cov": path}})).whitener(sensors.bads)
+    whitener = Geometry(sensors, Head(noise_cov=path), {}).whitener(sensors.bads)
     cov = mne.read_cov(path)
     rows = sensors.rows_in(cov.ch_names)
     values = np.linalg.eigvalsh(whitener.covariance(cov.data[np.ix_(rows, rows)]))

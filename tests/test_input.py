@@ -5,8 +5,9 @@ import contextlib
 import numpy as np
 import pytest
 
-from rtmeg.io import lsl, units
-from tests.live import Source, collect, joined, serving
+from harness.live import Sender, collect, joined, serving
+from rtmeg.flow import units
+from rtmeg.inputs.lsl_scope import scope_config
 from tests.rig import Rig
 from tests.scenes import relative
 
@@ -99,7 +100,7 @@ def test_every_variant_gives_the_clean_streams_result(live, name):
 )
 def test_an_unusable_stream_is_explained(live, change, words):
     rig, service = live
-    with contextlib.closing(Source(rig.name, **change(rig.names))):
+    with contextlib.closing(Sender(rig.name, **change(rig.names))):
         service.until(lambda status: status["state"] == "error" and words in status["message"])
         assert service.http.get("/health").status_code == 503
     service.until(lambda status: status["state"] != "error")
@@ -107,7 +108,7 @@ def test_an_unusable_stream_is_explained(live, change, words):
 
 def test_two_streams_of_one_name_are_refused(tmp_path):
     rig = Rig(tmp_path)
-    twins = [Source(rig.name, rig.names) for _ in range(2)]
+    twins = [Sender(rig.name, rig.names) for _ in range(2)]
     with serving(tmp_path, rig.config(rest="")) as service:
         service.until(lambda status: "2 streams are named" in status["message"])
         twins[0].close()
@@ -192,7 +193,7 @@ def test_bursts_of_timestamps_and_an_odd_first_block_are_survived(tmp_path):
 
 
 def test_discovery_stays_on_this_machine_unless_widened():
-    assert "ResolveScope = machine" in lsl.scope_config("machine", [])
-    assert "ListenAddress = 127.0.0.1" in lsl.scope_config("machine", [])
-    assert "{127.0.0.1, meg-pc}" in lsl.scope_config("machine", ["meg-pc"])
-    assert "machine" not in lsl.scope_config("lab", [])
+    assert "ResolveScope = machine" in scope_config("machine", [])
+    assert "ListenAddress = 127.0.0.1" in scope_config("machine", [])
+    assert "{127.0.0.1, meg-pc}" in scope_config("machine", ["meg-pc"])
+    assert "machine" not in scope_config("lab", [])

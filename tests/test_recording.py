@@ -8,12 +8,12 @@ import psutil
 import pytest
 import pyxdf
 
+from harness.live import Process, collect, joined, rtmeg, serving, unique, until
 from rtmeg import RtmegError, offline
-from rtmeg.io.description import Description
-from rtmeg.io.outlet import Outlet
-from rtmeg.io.recording import open_recording
-from rtmeg.io.xdf import XdfWriter
-from tests.live import Process, collect, joined, rtmeg, serving, unique, until
+from rtmeg.files.formats import open_recording
+from rtmeg.files.xdf_writer import XdfWriter
+from rtmeg.flow.description import Description
+from rtmeg.outputs.outlet import Outlet
 from tests.rig import CONFIG, Rig
 from tests.scenes import relative, vendor_recording
 
@@ -174,7 +174,7 @@ def test_labrecorder_files_read_as_in_pyxdf(data):
         np.testing.assert_array_equal(
             recording.read(0, recording.n_samples), expected["time_series"]
         )
-        assert len(recording.notes) > 100
+        assert len(recording.annotations) > 100
     with open_recording(data / "xdf" / "empty_streams.xdf") as recording:
         assert recording.n_samples == 10
 

@@ -15,10 +15,10 @@ import pytest
 import pyxdf
 from scipy import signal
 
-from rtmeg.io.player import Chunk, Player
+from harness.live import Process, connected, serving, unique
+from rtmeg.outputs.player import Chunk, Player
 from rtmeg.simulation.patient import BLOCK, Patient
 from tests.conftest import ROOT
-from tests.live import Process, connected, serving, unique
 
 SEED = int(os.environ.get("RTMEG_TEST_SEED", "0"))
 

@@ -151,7 +151,7 @@ def test_the_report_is_self_contained():
 )
 def test_the_verdict_follows_the_figure(value, verdict):
     row = Row("x", "a <b>", value, published="2", rule=near(2))
-    page = report.render([Section("s", "Title", "Source", "Setup", [row])], False)
+    page = report.render([Section("s", "Title", "Sender", "Setup", [row])], False)
     assert f">{verdict}</td>" in page
     assert ("not established" in page) == (verdict == "differs")
     assert "a &lt;b&gt;" in page

@@ -6,8 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rtmeg.config import sections
-from rtmeg.config.streams import METHODS, Stream
+from rtmeg.settings import sections
+from rtmeg.settings.stream import Stream
+from rtmeg.stages.registry import METHODS
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
 MARK = "<!-- Below: written by docs/scripts/reference.py -->"
@@ -57,8 +58,8 @@ def page() -> str:
     lines = [PAGE.read_text("utf-8").split(MARK)[0] + MARK, ""]
     for title, model in SECTIONS.items():
         lines += table(title, model, "##", ())
-    for method, stream in METHODS.items():
-        lines += table(f'method = "{method}"', stream, "###", ("method", "from"))
+    for name, method in METHODS.items():
+        lines += table(f'method = "{name}"', method.settings, "###", ("method", "from"))
     return "\n".join(lines)
 
 

@@ -1,15 +1,12 @@
 """The `rtmeg` command."""
 
 import logging
-import os
 import signal
 import sys
 from types import FrameType
 from typing import NoReturn
 
 from rtmeg.errors import RtmegError
-
-THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
@@ -21,9 +18,6 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> None:
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
-    # The matrices are small: more threads only add latency and compete with the block path.
-    for variable in THREAD_VARIABLES:
-        os.environ.setdefault(variable, "1")
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("rtmeg").setLevel(logging.INFO)
     logging.getLogger("pyxdf").setLevel(logging.ERROR)

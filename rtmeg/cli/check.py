@@ -7,22 +7,21 @@ from rtmeg.config import load_config
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.sensors import load_sensors
-from rtmeg.io import lsl
-from rtmeg.io.align import Aligner
-from rtmeg.server.security import token_for
+from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.registry import chosen, make_source, read_header
+from rtmeg.web.security import token_for
 
 
 def run_check(path: Path) -> None:
     config = load_config(path)
     token_for(config.control)
     warnings = []
-    if config.input.sensors or not config.input.lsl:
+    if config.input.sensors or not chosen(config.input):
         sensors = load_sensors(config.input)
         sfreq = sensors.info["sfreq"]
     else:
-        reach = lsl.set_scope(config.input.scope, config.input.peers)
         try:
-            source = lsl.describe(config.input.lsl, reach)
+            source = read_header(make_source(config.input))
         except RtmegError as error:
             message = f"is not set, so the geometry must come from the stream, but {error.message}"
             raise RtmegError(message, "input.sensors") from error
@@ -60,7 +59,7 @@ def run_check(path: Path) -> None:
     console.print(table(headings, rows))
     if regions:
         console.print(table(("Stream", "Region", "Noise gain", "Worst cross-talk"), regions))
-    if not config.input.lsl:
+    if not chosen(config.input):
         warnings.append("input.lsl is not set. `process` does without it, but `serve` needs it.")
     for warning in [*engine.warnings(), *warnings]:
         print(f"warning: {warning}")

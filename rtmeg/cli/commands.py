@@ -51,11 +51,14 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def options(
+    context: typer.Context,
     version: Annotated[
         bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    pass
+    from rtmeg.threads import one_thread
+
+    context.with_resource(one_thread())
 
 
 @app.command()
@@ -175,7 +178,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn a recording into FIF files, with flags, markers and changes as annotations."""
-    from rtmeg.io.export import export
+    from rtmeg.files.export import export
 
     for path in export(recording, out, overwrite):
         print(f"Wrote {path}")
@@ -187,7 +190,7 @@ def keys(
     out: Out = Path(),
 ) -> None:
     """Make a CURVE key pair, to encrypt what ZeroMQ publishes."""
-    from rtmeg.io.publisher import make_keys
+    from rtmeg.outputs.keys import make_keys
 
     public, secret = make_keys(out, name)
     print(f"Wrote {public}, which the other side needs, and {secret}, which stays private.")

@@ -15,13 +15,14 @@ from pathlib import Path
 from rich.console import Group, RenderableType
 from rich.live import Live
 
+from rtmeg.app import Service
 from rtmeg.cli.terminal import console, table
 from rtmeg.config import Config, load_config, patch_config
 from rtmeg.errors import RtmegError
-from rtmeg.io.player import Player
-from rtmeg.server.service import Service
-from rtmeg.server.status import Status, status
+from rtmeg.inputs.lsl_scope import set_scope
+from rtmeg.outputs.player import Player
 from rtmeg.simulation.patient import Patient
+from rtmeg.web.status import Status, status
 
 DEFAULT = Path(__file__).with_name("demo.toml")
 
@@ -43,6 +44,7 @@ def run_demo(
     config = _for_simulator(load_config(path), folder)
     print("Simulating a patient and building the operators...")
     patient = Patient(config.input.lsl or "", system, seed, on_s, off_s)
+    set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
     with Service(config, folder, patient) as service, _playing(player, patient, speed):
         address = service.runtime.outputs.publisher.address
@@ -134,9 +136,9 @@ def _figures(now: Status, patient: Patient) -> RenderableType:
         (
             name,
             stream.method,
-            stream.rank_removed,
-            None if stream.power_removed_db is None else f"{stream.power_removed_db:.1f} dB",
-            stream.onsets,
+            stream.figure("rank_removed"),
+            None if (db := stream.figure("power_removed_db")) is None else f"{db:.1f} dB",
+            stream.figure("onsets"),
             f"{stream.refit_duration_s * 1e3:.0f} ms" if stream.refit_duration_s else None,
         )
         for name, stream in now.streams.items()

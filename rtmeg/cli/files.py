@@ -4,12 +4,12 @@ import logging
 import sys
 from pathlib import Path
 
+from rtmeg.batch.process import Run
 from rtmeg.cli.terminal import progress_bar
 from rtmeg.config import load_config
 from rtmeg.errors import RtmegError
-from rtmeg.io import fif
-from rtmeg.io.process import Run
-from rtmeg.io.recording import open_recording
+from rtmeg.files import fif
+from rtmeg.files.formats import open_recording
 
 
 def process(config_path: Path, path: Path, out: Path, overwrite: bool) -> None:

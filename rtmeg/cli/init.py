@@ -14,7 +14,7 @@ from rtmeg.config import parse_config
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.sensors import load_sensors, read_sensors
-from rtmeg.io import lsl
+from rtmeg.inputs.registry import make_source, read_header
 
 TEMPLATE = Path(__file__).with_name("template.toml")
 SIDES = {"left": (-45, 0, 35), "right": (45, 0, 35)}
@@ -32,7 +32,8 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         lines.append(f"sensors = {_quoted(_relative(path, out.parent))}")
     else:
         try:
-            info = lsl.describe(source, lsl.set_scope(scope, peers)).info
+            keys = {"lsl": source, "scope": scope, "peers": peers}
+            info = read_header(make_source(parse_config({"input": keys}).input)).info
         except RtmegError as error:
             raise RtmegError(f"there is no file {source}, and {error.message}") from error
         lines.append(f"lsl = {_quoted(source)}")

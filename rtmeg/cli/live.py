@@ -3,8 +3,8 @@
 import logging
 from pathlib import Path
 
+from rtmeg.app import Service
 from rtmeg.config import load_config
-from rtmeg.server.service import Service
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from rtmeg.cli.terminal import console, table
 from rtmeg.errors import RtmegError
-from rtmeg.io import lsl
-from rtmeg.io.lsl import set_scope
-from rtmeg.io.player import Player, chunks_of
-from rtmeg.io.recording import open_recording
+from rtmeg.files.formats import open_recording
+from rtmeg.inputs.lsl import survey
+from rtmeg.inputs.lsl_scope import set_scope
+from rtmeg.outputs.player import Player, chunks_of
 from rtmeg.simulation.patient import Patient
 
 __all__ = ["list_streams", "replay", "set_scope", "simulate"]
@@ -20,7 +20,7 @@ def replay(path: Path, name: str, loop: bool, wait: bool, block_ms: float, speed
         raise RtmegError("--name is empty. Give the stream a name.")
     with open_recording(path) as recording:
         description, never = replace(recording.description, name=name), threading.Event()
-        player = Player(description, markers=bool(recording.notes))
+        player = Player(description, markers=bool(recording.annotations))
         sfreq, count = description.sfreq, len(description.labels)
         print(
             f"Playing {path.name} as '{name}': {count} channels, {sfreq:g} Hz, "
@@ -40,10 +40,7 @@ def simulate(name: str, system: str, seed: int, on_s: float, off_s: float, speed
 
 
 def list_streams(wait_s: float, reach: str) -> None:
-    rows = [
-        (s.name(), s.type(), s.channel_count(), f"{s.nominal_srate():g}", s.hostname())
-        for s in lsl.visible(wait_s)
-    ]
+    rows = [(s.name, s.kind, s.channels, f"{s.sfreq:g}", s.host) for s in survey(wait_s)]
     console.print(
         table(("Name", "Type", "Channels", "Hz", "Host"), rows)
         if rows

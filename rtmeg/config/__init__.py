@@ -1,6 +1,6 @@
-"""Settings: the models behind a config file, and how it is read and patched."""
+"""A whole config file, and how it is read and patched."""
 
 from rtmeg.config.loading import load_config, parse_config, patch_config, paths_in
-from rtmeg.config.sections import Config
+from rtmeg.config.model import Config
 
 __all__ = ["Config", "load_config", "parse_config", "patch_config", "paths_in"]

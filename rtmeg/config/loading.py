@@ -9,11 +9,12 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from rtmeg.config.base import NAME_RULE, fold
-from rtmeg.config.sections import Config
-from rtmeg.config.streams import METHODS, OUTSIDE_ONLY, PAPER, Stream
-from rtmeg.config.text import read_text
+from rtmeg.config.model import Config
 from rtmeg.errors import RtmegError
+from rtmeg.settings.base import NAME_RULE, fold
+from rtmeg.settings.stream import Stream
+from rtmeg.settings.text import read_text
+from rtmeg.stages.registry import METHODS
 
 
 def load_config(path: Path) -> Config:
@@ -53,18 +54,12 @@ def patch_config(config: Config, patch: Mapping[str, Any], folder: Path) -> Conf
 
 
 def _outdated(stream: Stream, change: Mapping[str, Any]) -> set[str]:
-    """The keys whose values belong to the method, preset or form that `change` replaces."""
-
-    def replaced(key: str) -> bool:
-        return key in change and fold(change[key]) != getattr(stream, key, None)
-
-    keys = set(type(stream).model_fields) - {"source"}
-    if replaced("method"):
-        new = METHODS.get(str(fold(change["method"])), Stream)
-        return keys - ({"region", "regions", "band_hz"} & set(new.model_fields))
-    if replaced("preset"):
-        return {*PAPER, *OUTSIDE_ONLY}
-    return set(OUTSIDE_ONLY) if replaced("form") else set()
+    """The keys whose values belong to the method, or the variant of it, that `change` replaces."""
+    if (method := fold(change.get("method", stream.method))) == stream.method:
+        return stream.outdated_by(change)
+    new = METHODS[method].settings if str(method) in METHODS else Stream
+    kept = {"region", "regions", "band_hz"} & set(new.model_fields)
+    return set(type(stream).model_fields) - {"source"} - kept
 
 
 def paths_in(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:

@@ -3,20 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from rtmeg.arrays import Array
 from rtmeg.config import Config
-from rtmeg.engine.block import INVALID, RECONFIGURED, UNRELIABLE, Block, Layout
-from rtmeg.engine.health import Health
 from rtmeg.engine.job import Job, Result
 from rtmeg.engine.schedule import Schedule
-from rtmeg.engine.screen import Screen
-from rtmeg.engine.stages.base import Stage
-from rtmeg.engine.stages.spatial import SpatialStage
 from rtmeg.engine.tree import Tree, build_tree
 from rtmeg.errors import NotFoundError, suggest
+from rtmeg.flow.block import INVALID, RECONFIGURED, UNRELIABLE, Layout, SampleBlock
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.quality.bad_channels import Diagnosis
+from rtmeg.quality.screen import Screen
+from rtmeg.stages.common.base import Stage
+from rtmeg.stages.common.spatial import SpatialStage
 
 DIAGNOSE_S = 1.0
-STRAINED_S = 0.4
+"""Urgent refits skip the search for bad channels if the last one is more recent than this."""
 
 
 class Engine:
@@ -31,7 +34,7 @@ class Engine:
         self.sfreq = sfreq
         self.position = 0
         self.screen = Screen(sensors.noise, sfreq)
-        self.health = Health()
+        self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
         self._schedule = Schedule()
         self._diagnosed = -DIAGNOSE_S
@@ -46,29 +49,29 @@ class Engine:
         """Seconds of input so far."""
         return self.position / self.sfreq
 
-    def process(self, block: Block) -> dict[str, Block]:
+    def process(self, block: SampleBlock) -> dict[str, SampleBlock]:
         """The next block of every stream, `raw` included."""
         tree = self.tree
         self.position += len(block.data)
         raw, screened = self.screen(block)
         if INVALID not in screened.flags:
-            tree.taps["raw"].add(screened.data)
+            tree.queues["raw"].add(screened.data)
         blocks = {"raw": screened}
         for name, node in tree.nodes.items():
             if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
                 if name in self._changed:
                     self._changed.remove(name)
                     out = out._replace(flags=out.flags | {RECONFIGURED})
-                if name in tree.taps and not out.flags & UNRELIABLE:
-                    tree.taps[name].add(out.data)
+                if name in tree.queues and not out.flags & UNRELIABLE:
+                    tree.queues[name].add(out.data)
                 blocks[name] = out
         blocks["raw"] = raw
         return blocks
 
-    def rehearse(self, blocks: Mapping[str, Block]) -> None:
+    def rehearse(self, blocks: Mapping[str, SampleBlock]) -> None:
         """Apply the operators to the result of an earlier `process`, and change nothing."""
-        if self.health.predictor:
-            self.health.predictor.jumps(blocks["raw"].data)
+        if self.diagnosis.predictor:
+            self.diagnosis.predictor.jumps(blocks["raw"].data)
         for node in self.tree.nodes.values():
             if isinstance(node.stage, SpatialStage) and (
                 source := blocks.get(node.settings.source)
@@ -83,8 +86,8 @@ class Engine:
         for stage in self._spatial:
             forced |= stage.forced or stage.forgetful
             if not stage.frozen:
-                urgent |= stage.alarm.raised and self._schedule.may_hurry(now)
-                interval = min(interval, STRAINED_S) if stage.alarm.strained else interval
+                urgent |= stage.urgent and self._schedule.may_hurry(now)
+                interval = min(interval, stage.longest_interval_s)
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             return None
         self._schedule.started(now, urgent)
@@ -92,7 +95,12 @@ class Engine:
         if not hasty:
             self._diagnosed = now
         job = Job(
-            self.tree, now, self.health, self.screen.failing, proposal=False, skip_diagnosis=hasty
+            self.tree,
+            now,
+            self.diagnosis,
+            self.screen.failing,
+            proposal=False,
+            skip_diagnosis=hasty,
         )
         for stage in self._spatial:
             stage.forced = stage.forgetful = False
@@ -104,7 +112,7 @@ class Engine:
 
     def propose(self, tree: Tree) -> Job:
         """The job whose result, once installed, switches to `tree`."""
-        return Job(tree, self.time, self.health, self.screen.failing, proposal=True)
+        return Job(tree, self.time, self.diagnosis, self.screen.failing, proposal=True)
 
     def install(self, result: Result) -> None:
         """Swap in a job's operators, between two blocks."""
@@ -112,24 +120,24 @@ class Engine:
         if job.proposal:
             self._adopt(job.tree)
         elif job.tree is not self.tree:
-            for order in job.orders.values():  # what was asked for is still owed
-                order.stage.forced |= order.forced
-                order.stage.forgetful |= order.forgetful
+            for snapshot in job.stages.values():  # what was asked for is still owed
+                snapshot.stage.forced |= snapshot.forced
+                snapshot.stage.forgetful |= snapshot.forgetful
             return
         for name, window in result.windows.items():
-            self.tree.taps[name].commit(window)
-        self.health, self.bads = result.health, result.bads
-        self.screen.install(result.health.predictor, result.bads)
-        for name, order in job.orders.items():
-            stage, old = order.stage, order.fit
+            self.tree.queues[name].commit(window)
+        self.diagnosis, self.bads = result.diagnosis, result.bads
+        self.screen.install(result.diagnosis.predictor, result.bads)
+        for name, snapshot in job.stages.items():
+            stage, old = snapshot.stage, snapshot.fit
             stage.error = result.errors.get(name)
             if not (fit := result.fits.get(name)):
                 continue
             other_bads = old is not None and old.whitener is not fit.whitener
-            if order.forced or other_bads or not stage.frozen or not old or old.warming_up:
+            if snapshot.forced or other_bads or not stage.frozen or not old or old.warming_up:
                 if stage.frozen and other_bads:
                     self._changed.add(name)
-                stage.install(fit, order.position)
+                stage.install(fit, snapshot.position)
                 self._durations[name] = result.durations[name]
 
     def _adopt(self, tree: Tree) -> None:
@@ -163,7 +171,7 @@ class Engine:
             rebuilt = any(isinstance(s, SpatialStage) and s.fitter.rebuilds_bads for s in stages)
             if rebuilt or stages[0].layout.kind != "sensor":
                 return {}
-        reasons = {channel: finding.reason for channel, finding in self.health.found.items()}
+        reasons = {channel: finding.reason for channel, finding in self.diagnosis.found.items()}
         reasons |= dict.fromkeys(self.tree.marked, "marked")
         reasons |= dict.fromkeys(self.sensors.bads, "sensors file")
         return {self.sensors.names[channel]: reasons[channel] for channel in sorted(reasons)}
@@ -173,16 +181,32 @@ class Engine:
         stage = self.stage(name)
         report = {"method": self.tree.nodes[name].settings.method, "revision": stage.revision}
         if isinstance(stage, SpatialStage) and stage.fit:
-            report["operator_age_s"] = self.time - stage.fit.time
-            report["refit_duration_s"] = self._durations.get(name)
-        return report | stage.report()
+            report |= {
+                "rank": stage.fit.rank,
+                "adaptive": stage.fitter.adaptive,
+                "frozen": stage.frozen,
+                "warming_up": stage.fit.warming_up,
+                "error": stage.error,
+                "operator_age_s": self.time - stage.fit.time,
+                "refit_duration_s": self._durations.get(name),
+            }
+        return report | stage.report().figures()
+
+    def interference(self) -> Array:
+        """RMS of the interference in each channel, from the first stage that has found any."""
+        found = (stage.interference() for stage in self._spatial)
+        return next((each for each in found if each is not None), np.zeros(len(self.sensors)))
 
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
-        found = [*self.tree.geometry.head.warnings, *filter(None, [self.health.warning])]
+        found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
         for name, node in self.tree.nodes.items():
-            report = node.stage.report()
-            found += [f"Stream '{name}': {warning}" for warning in report.get("warnings", [])]
-            if error := report.get("error"):
+            found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
+            if isinstance(node.stage, SpatialStage) and (error := node.stage.error):
                 found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
         return found
+
+    def remarks(self) -> list[str]:
+        """What the streams have to say about this moment."""
+        reports = {name: node.stage.report() for name, node in self.tree.nodes.items()}
+        return [f"Stream '{n}': {text}" for n, each in reports.items() for text in each.remarks()]

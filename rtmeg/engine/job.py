@@ -5,17 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from rtmeg.engine.health import Finding, Health, diagnose
-from rtmeg.engine.operator import Upstream
-from rtmeg.engine.stages.spatial import Fit, SpatialStage, refit
 from rtmeg.engine.tree import Tree, blaming
-from rtmeg.engine.window import LEAST_SAMPLES, Window
 from rtmeg.errors import RtmegError
+from rtmeg.flow.upstream import Upstream
+from rtmeg.flow.window import LEAST_SAMPLES, Window
+from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
+from rtmeg.stages.common.spatial import Fit, SpatialStage, refit
 
 log = logging.getLogger(__name__)
 
 
-class Order(NamedTuple):
+class StageSnapshot(NamedTuple):
     """A spatial stage as it was when the job was made."""
 
     stage: SpatialStage
@@ -30,7 +30,7 @@ class Order(NamedTuple):
 class Result:
     job: "Job"
     windows: dict[str, Window]
-    health: Health
+    diagnosis: Diagnosis
     bads: frozenset[int]
     fits: dict[str, Fit] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Job:
         self,
         tree: Tree,
         time: float,
-        health: Health,
+        diagnosis: Diagnosis,
         failing: dict[int, str],
         *,
         proposal: bool,
@@ -55,33 +55,33 @@ class Job:
         self.proposal = proposal
         """Whether `tree` is new, so that any failure rejects it."""
         self._skip_diagnosis = skip_diagnosis
-        self._health = health
+        self._diagnosis = diagnosis
         self._failing = {channel: Finding(reason, time) for channel, reason in failing.items()}
-        self._snapshots = {name: tap.snapshot() for name, tap in tree.taps.items()}
-        self.orders: dict[str, Order] = {}
+        self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
+        self.stages: dict[str, StageSnapshot] = {}
         for name, node in tree.nodes.items():
             if isinstance(stage := node.stage, SpatialStage):
                 forced = stage.forced or stage.forgetful
                 frozen = stage.frozen and not (stage.fit and stage.fit.warming_up)
-                order = Order(
-                    stage, stage.fit, stage.forgetful, frozen, forced, stage.alarm.position
+                snapshot = StageSnapshot(
+                    stage, stage.fit, stage.forgetful, frozen, forced, stage.position
                 )
-                self.orders[name] = order
+                self.stages[name] = snapshot
 
     def run(self, clock: Callable[[], float] = lambda: 0.0) -> Result:
         """Fit every stage that needs it, parents first. `clock` times each one."""
         windows = {
             name: window.extended(blocks, position)
-            for name, (window, blocks, position) in self._snapshots.items()
+            for name, (window, blocks, position) in self._windows.items()
         }
-        health = self._diagnose(windows["raw"])
-        whitener = self.tree.geometry.whitener(self.tree.marked | frozenset(health.found))
-        result = Result(self, windows, health, whitener.bads)
-        root = Upstream(whitener, len(whitener), windows["raw"], self.time)
+        diagnosis = self._diagnose(windows["raw"])
+        whitener = self.tree.geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
+        result = Result(self, windows, diagnosis, whitener.bads)
+        root = Upstream(self.tree.geometry, whitener, len(whitener), windows["raw"], self.time)
         views = {"raw": root.observed(windows["raw"])}
         for name, node in self.tree.nodes.items():
             upstream = views[node.settings.source]
-            if name not in self.orders:
+            if name not in self.stages:
                 views[name] = upstream.observed(windows[name]) if name in windows else upstream
                 continue
             start = clock()
@@ -90,30 +90,31 @@ class Job:
             views[name] = upstream.below(fit.operator, fit.offset, fit.rank)
         return result
 
-    def _diagnose(self, window: Window) -> Health:
-        tree, health = self.tree, self._health
+    def _diagnose(self, window: Window) -> Diagnosis:
+        tree, diagnosis = self.tree, self._diagnosis
         if window.count < LEAST_SAMPLES or (self._skip_diagnosis and not self._failing):
-            return health
-        health = replace(health, found={**health.found, **self._failing})
+            return diagnosis
+        diagnosis = replace(diagnosis, found={**diagnosis.found, **self._failing})
         sensors, search = tree.geometry.sensors, tree.config.input.screen
-        return diagnose(window, sensors, self.time, tree.marked, health, search)
+        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search)
 
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
-        order = self.orders[name]
-        fitter, old = order.stage.fitter, order.fit
-        if old and old.whitener is upstream.whitener and not order.forced:
-            stale = fitter.adaptive or (fitter.uses_lead and old.chain != upstream.chain)
-            if order.frozen or not stale:
+        snapshot = self.stages[name]
+        fitter, old = snapshot.stage.fitter, snapshot.fit
+        if old and old.whitener is upstream.whitener and not snapshot.forced:
+            stale = fitter.adaptive or old.geometry is not upstream.geometry
+            stale |= fitter.uses_lead and old.chain != upstream.chain
+            if snapshot.frozen or not stale:
                 return old
         try:
             with blaming(name):
                 fit = refit(
-                    fitter, upstream, old, old.state if old and not order.forgetful else None
+                    fitter, upstream, old, old.state if old and not snapshot.forgetful else None
                 )
         except Exception as error:
             if self.proposal or old is None:
                 raise
-            if order.stage.error is None:
+            if snapshot.stage.error is None:
                 expected = isinstance(error, RtmegError)
                 log.warning("refit of '%s' failed: %s", name, error, exc_info=not expected)
             result.errors[name] = str(error) or type(error).__name__

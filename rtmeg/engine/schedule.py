@@ -1,15 +1,18 @@
 """When to refit, counted in seconds of input."""
 
-FIRST_S = 0.15
+from rtmeg.flow.window import FIRST_FIT_S
+
 URGENT_BURST = 6.0
 URGENT_PER_S = 3.0
+"""Urgent refits that may come at once, and for each second: enough for the parts of one burst,
+and few enough to leave the worker idle most of the time under interference that keeps changing."""
 
 
 class Schedule:
     """Periodic refits, closer together after a start or an onset, and rationed urgent ones."""
 
     def __init__(self) -> None:
-        self._step = FIRST_S
+        self._step = FIRST_FIT_S
         self._last = 0.0
         self._tokens = URGENT_BURST
 
@@ -21,8 +24,8 @@ class Schedule:
 
     def started(self, now: float, urgent: bool) -> None:
         self._tokens = min(URGENT_BURST, self._tokens + URGENT_PER_S * (now - self._last)) - urgent
-        self._step = FIRST_S if urgent else min(2 * self._step, 1e6)
+        self._step = FIRST_FIT_S if urgent else min(2 * self._step, 1e6)
         self._last = now
 
     def restart(self) -> None:
-        self._step = FIRST_S
+        self._step = FIRST_FIT_S

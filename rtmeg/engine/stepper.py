@@ -2,9 +2,9 @@
 
 import math
 
-from rtmeg.engine.block import Block
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
+from rtmeg.flow.block import SampleBlock
 
 BLOCK_S = 0.01
 REFIT_DELAY_S = 0.02
@@ -21,7 +21,7 @@ class Stepper:
         self._result: Result | None = None
         self._ready = 0
 
-    def step(self, block: Block) -> dict[str, Block]:
+    def step(self, block: SampleBlock) -> dict[str, SampleBlock]:
         engine = self.engine
         if self._result and engine.position >= self._ready:
             engine.install(self._result)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 from rtmeg import limits
 from rtmeg.config import Config
-from rtmeg.config.streams import Stream
-from rtmeg.engine.block import Layout
-from rtmeg.engine.stages import build_stage
-from rtmeg.engine.stages.base import Context, Stage
-from rtmeg.engine.stages.spatial import SpatialStage
-from rtmeg.engine.window import Tap
 from rtmeg.errors import RtmegError
+from rtmeg.flow.block import Layout
+from rtmeg.flow.window import WindowQueue
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.settings.stream import Stream
+from rtmeg.stages.common.base import Context, Stage
+from rtmeg.stages.common.spatial import SpatialStage
+from rtmeg.stages.registry import build_stage, refuse_order
 
 UNITS = {"mag": "T", "grad": "T/m"}
 
@@ -35,7 +35,7 @@ class Tree:
     """Channels that the user or the sensors file calls bad."""
     nodes: dict[str, Node]
     """Parents come before their children."""
-    taps: dict[str, Tap]
+    queues: dict[str, WindowQueue]
     """The windows: one on `raw`, and one on each temporal filter that spatial stages read."""
 
 
@@ -55,14 +55,18 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
     """Build the stages. Those of `old` carry on if neither they nor their ancestors changed."""
     if not 0 < sfreq <= limits.SFREQ_HZ:
         raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
-    geometry = old.geometry if old and old.geometry.suits(config) else Geometry(sensors, config)
+    geometry = (
+        old.geometry
+        if old and old.geometry.suits(config.head, config.regions)
+        else Geometry(sensors, config.head, config.regions)
+    )
     units = tuple(UNITS[kind] for kind in sensors.types)
     raw = Layout("sensor", tuple(sensors.names), tuple(sensors.types), units, sfreq)
     marked = sensors.bads | sensors.indices(config.input.bads, "input.bads")
     for name, region in config.regions.items():
         geometry.region(name, region)
     nodes: dict[str, Node] = {}
-    taps: dict[str, Tap] = {}
+    queues: dict[str, WindowQueue] = {}
 
     def unchanged(name: str) -> bool:
         assert old
@@ -76,14 +80,14 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
             )
         )
 
-    def tap(name: str, rate: float) -> Tap:
+    def queue(name: str, rate: float) -> WindowQueue:
         length = max(100, round(config.refit.window_s * rate))
-        kept = old.taps.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
+        kept = old.queues.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
         if kept and kept.window.length == length:
             return kept
-        return Tap(length, rate)
+        return WindowQueue(length, rate)
 
-    taps["raw"] = tap("raw", sfreq)
+    queues["raw"] = queue("raw", sfreq)
     for name in sorted(config.streams, key=lambda name: len(config.ancestry(name))):
         settings = config.streams[name]
         parent = nodes.get(settings.source)
@@ -92,10 +96,12 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
             nodes[name] = old.nodes[name]
         else:
             with blaming(name):
-                above = tuple(nodes[each].stage for each in config.ancestry(settings.source))
-                stage = build_stage(settings, Context(config, geometry, source, above))
+                above = [nodes[each] for each in config.ancestry(settings.source)]
+                context = Context(source, config.regions, tuple(node.stage for node in above))
+                stage = build_stage(settings, context)
+                refuse_order(settings.method, [node.settings.method for node in above], "from")
             nodes[name] = Node(name, settings, stage)
         spatial = isinstance(nodes[name].stage, SpatialStage)
         if spatial and parent and not isinstance(parent.stage, SpatialStage):
-            taps[parent.name] = tap(parent.name, source.sfreq)
-    return Tree(config, geometry, raw, marked, nodes, taps)
+            queues[parent.name] = queue(parent.name, source.sfreq)
+    return Tree(config, geometry, raw, marked, nodes, queues)

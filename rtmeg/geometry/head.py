@@ -8,12 +8,12 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.config.sections import Head, Region
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.coils import Coils
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.settings.sections import Head, Region
 
 GRID_M = 0.01
 REGION_POINTS = 150
@@ -24,7 +24,7 @@ BELOW_ORIGIN = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class Dipoles:
     """Dipoles in the head frame."""
 
     points: Array
@@ -125,7 +125,7 @@ class HeadModel:
                 raise RtmegError(f"{message} input.bads.", "head.forward")
 
     @cached_property
-    def source_space(self) -> Sources:
+    def source_space(self) -> Dipoles:
         """All the sources that count as signal."""
         if self.space_region:
             return self.region(self.space_region, "head.source_region", 1500)
@@ -139,7 +139,7 @@ class HeadModel:
         points = self.origin + offsets[within & (offsets[:, 2] > -BELOW_ORIGIN * radius)]
         return self._computed(points[self._clear(points)])
 
-    def region(self, region: Region, field: str, count: int = REGION_POINTS) -> Sources:
+    def region(self, region: Region, field: str, count: int = REGION_POINTS) -> Dipoles:
         """The sources of one region."""
         if region.label:
             return self._stored(self._label(region.label, f"{field}.label"))
@@ -178,7 +178,7 @@ class HeadModel:
             clear &= reach < radii[squares.argmin(1)]
         return clear
 
-    def _computed(self, points: Array) -> Sources:
+    def _computed(self, points: Array) -> Dipoles:
         def compute() -> dict[str, Array]:
             if self.settings.model == "sphere":
                 return {"lead": sphere_lead(self.sensors, self.origin, points)}
@@ -187,14 +187,14 @@ class HeadModel:
             return {"lead": Coils(self.sensors).current_dipoles(points)}
 
         key = [self.sensors.fingerprint, self.settings.model, self.origin, points]
-        return Sources(points, cached("lead", key, compute)["lead"])
+        return Dipoles(points, cached("lead", key, compute)["lead"])
 
-    def _stored(self, chosen: Array) -> Sources:
+    def _stored(self, chosen: Array) -> Dipoles:
         assert self._forward is not None
         rows = self.sensors.rows_in(self._forward["sol"]["row_names"])
         data = self._forward["sol"]["data"]
         lead = data.reshape(len(data), -1, 3)[:, chosen][rows] * (rows >= 0)[:, None, None]
-        return Sources(self._forward["source_rr"][chosen], lead.astype(float))
+        return Dipoles(self._forward["source_rr"][chosen], lead.astype(float))
 
     def _label(self, path: Path, field: str) -> Array:
         if self._forward is None or self._forward["src"].kind not in ("surface", "mixed"):

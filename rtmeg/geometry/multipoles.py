@@ -7,12 +7,12 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.config.streams import Multipole
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods.linalg import orthonormal, scaled_pinv
+from rtmeg.settings.stream import Multipole
 
 ILL_CONDITIONED = 1000.0
 

@@ -10,9 +10,9 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
-from rtmeg.config.text import read_text
 from rtmeg.errors import RtmegError
 from rtmeg.methods.linalg import complement
+from rtmeg.settings.text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}

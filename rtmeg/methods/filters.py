@@ -1,7 +1,7 @@
 """Designs of causal filters, as second-order sections."""
 
 import numpy as np
-from scipy import signal
+import scipy  # `scipy.signal` takes most of a second to import, and loads on first use
 
 from rtmeg.arrays import Array
 
@@ -12,18 +12,18 @@ def butterworth(low: float | None, high: float | None, order: int, sfreq: float)
         return np.empty((0, 6))
     kind = "bandpass" if low and high else "highpass" if low else "lowpass"
     edges = (low, high) if low and high else low or high
-    return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
+    return np.asarray(scipy.signal.butter(order, edges, kind, fs=sfreq, output="sos"))
 
 
 def notches(line: float, harmonics: int, width: float, sfreq: float) -> Array:
     """Notches at the first multiples of `line` that lie below half the rate."""
     multiples = [f for f in line * np.arange(1, harmonics + 1) if f < sfreq / 2]
-    return np.array([np.concatenate(signal.iirnotch(f, f / width, sfreq)) for f in multiples])
+    return np.array([np.concatenate(scipy.signal.iirnotch(f, f / width, sfreq)) for f in multiples])
 
 
 def anti_alias(factor: int) -> Array:
     """Flat up to 0.3 of the new rate, and 80 dB down from half of it."""
-    return np.asarray(signal.iirdesign(0.6 / factor, 1 / factor, 0.05, 80, output="sos"))
+    return np.asarray(scipy.signal.iirdesign(0.6 / factor, 1 / factor, 0.05, 80, output="sos"))
 
 
 def analytic(low: float, high: float, sfreq: float) -> Array:
@@ -46,9 +46,9 @@ def exponential(seconds: float, sfreq: float, stages: int = 1) -> Array:
 
 def response(sos: Array, freqs: Array, sfreq: float) -> Array:
     """The complex gain at each frequency."""
-    powers = np.exp(-2j * np.pi * np.outer(np.arange(3), freqs) / sfreq)
-    gain: Array = np.prod((sos[:, :3] @ powers) / (sos[:, 3:] @ powers), axis=0)
-    return gain
+    if not len(sos):
+        return np.ones(len(freqs), complex)
+    return np.asarray(scipy.signal.sosfreqz(sos, np.asarray(freqs, float), fs=sfreq)[1])
 
 
 def group_delay(sos: Array, freq: float, sfreq: float) -> float:
@@ -79,5 +79,5 @@ class Running:
                 states.append([out - section[0] * level, section[2] * level - section[5] * out])
                 level = out
             self._state = np.array(states)
-        filtered, self._state = signal.sosfilt(self._sos, samples, axis=0, zi=self._state)
+        filtered, self._state = scipy.signal.sosfilt(self._sos, samples, axis=0, zi=self._state)
         return np.asarray(filtered)

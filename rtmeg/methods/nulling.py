@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.regional import audible
+from rtmeg.methods.regional import visible_orientations
 
 CANDIDATES = 12
 ALPHAS = tuple(round(0.05 * step, 2) for step in range(20))
@@ -75,6 +75,6 @@ def moment_filters(rows: Array, lead: Array) -> Array:
 
     `lead` (channels, 3) is the region's mean lead field.
     """
-    axes = audible(lead)
+    axes = visible_orientations(lead)
     filters: Array = axes @ np.linalg.pinv(rows @ lead @ axes, rcond=1e-3) @ rows
     return filters

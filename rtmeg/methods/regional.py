@@ -10,7 +10,7 @@ SILENT = 0.2
 """Orientations whose field is weaker than this share of the strongest are not estimated."""
 
 
-def audible(lead: Array) -> Array:
+def visible_orientations(lead: Array) -> Array:
     """Orthonormal orientations (3, k) in which the field `lead` (channels, 3) can be measured."""
     _, values, axes = np.linalg.svd(lead, full_matrices=False)
     kept: Array = axes[values >= SILENT * values[0]].T

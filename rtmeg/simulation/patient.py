@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtmeg.io.description import Description
-from rtmeg.io.player import Chunk
+from rtmeg.flow.description import Description
+from rtmeg.outputs.player import Chunk
 from rtmeg.simulation.scene import Scene, helmet
 
 LOOP_S = 48

@@ -11,8 +11,8 @@ import numpy as np
 
 from rtmeg import offline
 from rtmeg.arrays import Array
-from rtmeg.config.streams import Beamformer
 from rtmeg.geometry.files import reading
+from rtmeg.stages.common.beamformer import Beamformer
 from rtmeg.validation import plots
 from rtmeg.validation.section import Plot, Row, Rule, Section
 

@@ -83,7 +83,7 @@ def study(quick: bool) -> Section:
         Row("rank", "Components removed, r", operator.report["rank_removed"], "{:.0f}", "1",
             Rule(1, 1)),
         Row("error", "Error after DSSP", run.error(outside), percent, "almost none", small),
-        Row("intensity", "Sources' amplitude in the image, against no interference",
+        Row("intensity", "Dipoles' amplitude in the image, against no interference",
             intensity(outside), "{:.0%}", "almost unchanged", Rule(0.9, 1.1)),
         Row("live", "Error with rtmeg's defaults instead",
             run.error(run.dssp(run.outside)[0]), percent),

@@ -1,0 +1,121 @@
+"""Starting and stopping the whole service."""
+
+import contextlib
+import errno
+import gc
+import logging
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+import uvicorn
+
+from rtmeg.config import Config
+from rtmeg.errors import RtmegError
+from rtmeg.inputs.registry import make_source
+from rtmeg.service.acquisition import Acquisition
+from rtmeg.service.allocator import steady_allocator
+from rtmeg.service.markers import read_markers
+from rtmeg.service.runtime import Runtime
+from rtmeg.settings.sections import Control
+from rtmeg.threads import one_thread
+from rtmeg.web.api import Simulated, create_app
+from rtmeg.web.security import token_for
+
+log = logging.getLogger(__name__)
+TICK_S = 0.05
+SWITCH_INTERVAL_S = 1e-4
+"""How long another thread may keep the interpreter from the block path; Python's own is 5 ms."""
+
+
+def listen(settings: Control) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        return socket.create_server((settings.host, settings.port), family=family)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            message = f"{settings.port} is in use. Stop the other program or choose another port."
+            raise RtmegError(message, "control.port") from error
+        message = f"cannot bind {settings.host}:{settings.port} ({error.strerror}). Use an address"
+        raise RtmegError(f"{message} of this machine.", "control.host") from error
+
+
+class Service:
+    """A context in which the service runs. `folder` is where the config's paths start."""
+
+    def __init__(self, config: Config, folder: Path, patient: Simulated | None = None) -> None:
+        token_for(config.control)
+        self._config, self._folder, self._patient = config, folder, patient
+        self._stop = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._failure: BaseException | None = None
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        config = self._config
+        steady_allocator()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(one_thread())
+            source = make_source(config.input)
+            listener = stack.enter_context(listen(config.control))
+            host, port = listener.getsockname()[:2]
+            host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+            self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+            self.runtime = stack.enter_context(contextlib.closing(Runtime(config, source.name)))
+            acquisition = Acquisition(self.runtime, source, self._stop)
+            self.runtime.build()
+            if config.record.start:
+                self.runtime.outputs.start_recording()
+            stack.callback(self._halt)
+            self._spawn("acquisition", acquisition.run)
+            for name in config.input.markers:
+                self._spawn(name, partial(read_markers, self.runtime, name, self._stop))
+            self._spawn("supervisor", self._supervise)
+            app = create_app(self.runtime, self._folder, self._patient)
+            options = uvicorn.Config(
+                app, log_config=None, log_level="error", lifespan="off", ws="none"
+            )
+            self._http = uvicorn.Server(options)
+            threading.Thread(
+                target=self._http.run, args=[[listener]], name="http", daemon=True
+            ).start()
+            sys.setswitchinterval(SWITCH_INTERVAL_S)
+            gc.freeze()  # a full collection over all that is imported would stall several blocks
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._http.should_exit = self._http.force_exit = True
+        self._stack.close()
+
+    def wait(self, seconds: float) -> None:
+        """Let it run for a while. Raises what ended it, if anything has."""
+        self._stop.wait(seconds)
+        if self._failure:
+            raise self._failure
+
+    def _spawn(self, name: str, work: Callable[[], None]) -> None:
+        def run() -> None:
+            try:
+                work()
+            except Exception as error:  # noqa: BLE001 - `wait` raises it in the main thread
+                self._failure = error
+                self._stop.set()
+
+        self._threads.append(threading.Thread(target=run, name=name, daemon=True))
+        self._threads[-1].start()
+
+    def _supervise(self) -> None:
+        while not self._stop.wait(TICK_S):
+            self.runtime.tick()
+
+    def _halt(self) -> None:
+        self._stop.set()
+        deadline = time.monotonic() + 0.7
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()))

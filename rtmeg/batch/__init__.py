@@ -1,0 +1,1 @@
+"""The drivers that work through a recording."""

@@ -1,0 +1,140 @@
+"""The causal engine over a recording."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.config import Config
+from rtmeg.engine.engine import Engine
+from rtmeg.engine.stepper import Stepper
+from rtmeg.errors import RtmegError
+from rtmeg.files import fif
+from rtmeg.files.fif import save_fif
+from rtmeg.files.recording import Recording
+from rtmeg.files.spool import Spool
+from rtmeg.flow.annotations import Annotation, FlagAnnotator
+from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.description import Description
+from rtmeg.geometry.sensors import Sensors, load_sensors
+from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.intake import Intake
+from rtmeg.stages.registry import refuse_after_maxfilter
+
+Progress = Callable[[int], None]
+BLOCKS_PER_READ = 400
+MOVED_M = 0.003
+
+
+def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:
+    """A warning if the recording's head position is not that of the sensors file."""
+    if not (info and info["dev_head_t"]):
+        return []
+    device = np.array([channel["loc"][:3] for channel in sensors.channels])
+    own = mne.transforms.apply_trans(info["dev_head_t"], device)
+    if (distance := np.linalg.norm(own - sensors.positions, axis=1).mean()) < MOVED_M:
+        return []
+    return [
+        f"The recording's head position is {distance * 1e3:.0f} mm from that of input.sensors, "
+        "which was used. Remove input.sensors to use the recording's own."
+    ]
+
+
+class Run:
+    """One pass of a config over a recording."""
+
+    def __init__(self, config: Config, recording: Recording) -> None:
+        if not config.streams:
+            raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
+        source = recording.description
+        self._recording = recording
+        self._settings = config.input
+        sensors = load_sensors(config.input, source.info)
+        if source.info:  # its own marks count too, whichever file gives the geometry
+            sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
+            refuse_after_maxfilter(config.streams, source.info)
+        self._moved = _head_movement(sensors, source.info)
+        self._aligner = Aligner(source, sensors, config.input)
+        self.engine = Engine(config, sensors, source.sfreq)
+        layouts = self.engine.layouts() | self._aligner.layouts
+        names = [*config.streams, *(["triggers"] if layouts["triggers"].channels else [])]
+        self.outputs = {
+            name: Description.of_layout(
+                name, layouts[name], sensors.info if layouts[name].kind == "sensor" else None
+            )
+            for name in names
+        }
+
+    def warnings(self) -> list[str]:
+        names = self.engine.sensors.names
+        found = {names[c]: each.reason for c, each in sorted(self.engine.diagnosis.found.items())}
+        return [
+            *self._moved,
+            *self._aligner.warnings,
+            *self.engine.warnings(),
+            *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
+        ]
+
+    def _blocks(self, progress: Progress) -> Iterator[dict[str, SampleBlock]]:
+        stepper = Stepper(self.engine)
+        size = stepper.block_size
+        intake = Intake(self._aligner, self.engine.sfreq, self._settings.gap_tolerance_s, size)
+        for start, samples, timestamps in self._recording.pieces(size * BLOCKS_PER_READ):
+            for parts in intake.blocks(samples, timestamps):
+                yield parts | stepper.step(parts["raw"])
+            progress(start + len(samples))
+
+    def info(self, name: str) -> mne.Info:
+        """The measurement info of an output, with the channels that are bad by now."""
+        output, source = self.outputs[name], self._recording.description.info
+        info = fif.stream_info(output, self.engine.bad_channels(name) if output.info else ())
+        if source:
+            info.set_meas_date(source["meas_date"])
+        return info
+
+    def collect(
+        self, sinks: Mapping[str, Callable[[Array], None]], progress: Progress
+    ) -> dict[str, list[Annotation]]:
+        """Hand each output's samples to its sink, and return its annotations, flags included."""
+        flags = {name: FlagAnnotator(self.outputs[name].sfreq) for name in sinks}
+        counts = dict.fromkeys(sinks, 0)
+        for blocks in self._blocks(progress):
+            for name, sink in sinks.items():
+                if block := blocks.get(name):
+                    flags[name].change(counts[name], block.flags)
+                    counts[name] += len(block.data)
+                    sink(block.data)
+        return {
+            name: [*self._recording.annotations, *flags[name].finish(counts[name])]
+            for name in sinks
+        }
+
+    def first_sample(self, name: str) -> int:
+        return round(self._recording.first_sample * self.outputs[name].sfreq / self.engine.sfreq)
+
+    def write(self, paths: Mapping[str, Path], progress: Progress) -> None:
+        """Write each output to its FIF file."""
+        folder = next(iter(paths.values())).parent
+        with contextlib.ExitStack() as stack:
+            spools = {
+                name: stack.enter_context(
+                    contextlib.closing(Spool(len(output.labels), folder=folder))
+                )
+                for name, output in self.outputs.items()
+            }
+            annotations = self.collect(
+                {name: spool.append for name, spool in spools.items()}, progress
+            )
+            for name, spool in spools.items():
+                first = self.first_sample(name)
+                save_fif(
+                    paths[name],
+                    self.info(name),
+                    spool.read,
+                    spool.n_samples,
+                    annotations[name],
+                    first,
+                )

@@ -1,0 +1,1 @@
+"""Recordings on disk: XDF, FIF and all else that MNE reads."""

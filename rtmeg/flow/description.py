@@ -1,0 +1,40 @@
+"""What a source says about its channels."""
+
+from dataclasses import dataclass
+
+import mne
+from mne.io.constants import FIFF
+
+from rtmeg.flow.block import Layout
+
+SI_NAMES = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A stream's header. Texts are empty where the source gives none."""
+
+    name: str
+    sfreq: float
+    labels: tuple[str, ...]
+    types: tuple[str, ...]
+    units: tuple[str, ...]
+    format: str = "float32"
+    info: mne.Info | None = None
+    """The geometry, if the source carries it."""
+    exact: bool = False
+    """Whether MNE or rtmeg wrote the names and units, so that a scanner's quirks do not apply."""
+    key: str = "input.lsl"
+    """The config key that chooses this source, for error messages."""
+
+    @classmethod
+    def of_info(cls, name: str, info: mne.Info) -> "Description":
+        """The samples of a recording as MNE returns them, in SI units."""
+        units = tuple(SI_NAMES.get(channel["unit"], "") for channel in info["chs"])
+        types = tuple(info.get_channel_types())
+        placed = info if {"mag", "grad"} & set(types) else None
+        return cls(name, info["sfreq"], tuple(info.ch_names), types, units, "float32", placed, True)
+
+    @classmethod
+    def of_layout(cls, name: str, layout: Layout, info: mne.Info | None = None) -> "Description":
+        return cls(name, layout.sfreq, layout.channels, layout.types, layout.units, "float32", info)

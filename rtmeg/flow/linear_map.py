@@ -1,0 +1,56 @@
+"""The matrices that spatial stages apply, kept in factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.geometry.noise import Whitener
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMap:
+    """A matrix in factors: `x @ reads @ writes`, plus x itself if `keep`. All in SI units."""
+
+    reads: Array
+    """(inputs, k)."""
+    writes: Array | None = None
+    """(k, outputs); None stands for the identity."""
+    keep: bool = False
+    adaptive: bool = False
+    """Whether the data shaped it."""
+
+    def __post_init__(self) -> None:
+        for name in ("reads", "writes"):
+            if (matrix := getattr(self, name)) is not None:
+                if not np.isfinite(matrix).all():
+                    raise ArithmeticError("the fit gave an operator that is not finite")
+                object.__setattr__(self, name, np.ascontiguousarray(matrix))
+
+    @classmethod
+    def removing(
+        cls, patterns: Array, filters: Array, whitener: Whitener, adaptive: bool = False
+    ) -> "LinearMap":
+        """`I - patterns @ filters.T`, from whitened factors. Bad channels pass unchanged."""
+        return cls(whitener.filters(filters), -whitener.patterns(patterns).T, True, adaptive)
+
+    def __call__(self, samples: Array) -> Array:
+        out: Array = samples @ self.reads
+        if self.writes is not None:
+            out = out @ self.writes
+        if self.keep:
+            out += samples
+        return out
+
+    def fields(self, fields: Array) -> Array:
+        """Apply it to (channels, ...)."""
+        return self(fields.reshape(len(fields), -1).T).T.reshape(-1, *fields.shape[1:])
+
+
+Chain = tuple[LinearMap, ...]
+
+
+def through(chain: Chain, fields: Array) -> Array:
+    for operator in chain:
+        fields = operator.fields(fields)
+    return fields

@@ -1,0 +1,83 @@
+"""What a stage knows, at one fit, of the head and of the data that reach it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from rtmeg.arrays import Array
+from rtmeg.flow.linear_map import Chain, LinearMap, through
+from rtmeg.flow.window import Window
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.noise import Whitener
+
+
+@dataclass(frozen=True, eq=False)
+class Upstream:
+    """Lead field, covariance and rank as they are below the operators of a stage's ancestors."""
+
+    geometry: Geometry
+    """The sensors and the head as they are at this fit."""
+    whitener: Whitener
+    rank: int
+    window: Window
+    time: float = 0.0
+    """Seconds of input so far."""
+    chain: Chain = ()
+    """All operators since the sensors."""
+    since_window: Chain = ()
+    """The operators since the place where `window` was taken."""
+    mean: Array | None = None
+    """In SI units; None before any sample."""
+
+    @property
+    def count(self) -> int:
+        return self.window.count
+
+    def lead(self, lead: Array) -> Array:
+        """A lead field (channels, ...) as it appears here, whitened."""
+        return self.whitener.fields(through(self.chain, lead))
+
+    @cached_property
+    def cov(self) -> Array:
+        """Whitened covariance of the window."""
+        half = through(self.since_window, self.window.statistics[1])
+        return self.whitener.covariance(through(self.since_window, half.T))
+
+    def samples(self, count: int) -> Array:
+        """The last samples (count, channels), centred, in SI units."""
+        assert self.window.recent is not None
+        return through(
+            self.since_window, (self.window.recent[-count:] - self.window.statistics[0]).T
+        ).T
+
+    def recent(self, filters: Array) -> Array:
+        """The last samples (samples, k), centred, behind whitened `filters` (good, k)."""
+        assert self.window.recent is not None
+        return self._behind(filters, self.window.recent)
+
+    def coarse(self, filters: Array) -> tuple[Array, float]:
+        """The same for a longer stretch at a lower rate, and that rate."""
+        assert self.window.coarse is not None
+        return self._behind(filters, self.window.coarse), self.window.sfreq / self.window.step
+
+    def _behind(self, filters: Array, samples: Array) -> Array:
+        reads = self.whitener.filters(filters)
+        for operator in reversed(self.since_window):
+            back = reads if operator.writes is None else operator.writes @ reads
+            reads = operator.reads @ back + (reads if operator.keep else 0)
+        courses: Array = samples @ reads - self.window.statistics[0] @ reads
+        return courses
+
+    def below(self, operator: LinearMap, offset: Array | None, rank: int) -> "Upstream":
+        mean = None if self.mean is None else operator(self.mean)
+        return replace(
+            self,
+            rank=rank,
+            chain=(*self.chain, operator),
+            since_window=(*self.since_window, operator),
+            mean=mean if mean is None or offset is None else mean + offset,
+        )
+
+    def observed(self, window: Window) -> "Upstream":
+        """The same place with a window of its own, as a temporal filter makes necessary."""
+        mean = window.statistics[0] if window.count else None
+        return replace(self, window=window, since_window=(), mean=mean)

@@ -1,0 +1,151 @@
+"""The sliding window's mean and covariance."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rtmeg.arrays import Array
+
+CHUNKS = 10
+"""The window slides in tenths, so it holds at least nine tenths of its length."""
+FIRST_FIT_S = 0.15
+"""The first fit comes after this long: some pulses of a stimulator, and three mains cycles."""
+LEAST_SAMPLES = 40
+"""Nothing is fitted on fewer."""
+RECENT_S = 2.0
+"""Samples kept as they are: one default interval between refits."""
+COARSE_S, COARSE_HZ = 10.0, 100.0
+"""Samples kept at a low rate, to tell slow components from fast ones over several breaths."""
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Count, mean and centred scatter of some samples."""
+
+    count: int
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, samples: Array) -> "Moments":
+        mean = samples.mean(0)
+        centred = samples - mean
+        return cls(len(samples), mean, centred.T @ centred)
+
+    @classmethod
+    def pooled(cls, parts: "tuple[Moments, ...]") -> "Moments":
+        """Exact, and free of the cancellation that large offsets cause in raw sums."""
+        counts = np.array([part.count for part in parts])
+        means = np.array([part.mean for part in parts])
+        mean = counts @ means / counts.sum()
+        shifts = (means - mean) * np.sqrt(counts)[:, None]
+        scatter = shifts.T @ shifts
+        for part in parts:
+            scatter += part.scatter
+        return cls(int(counts.sum()), mean, scatter)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The last samples as a fixed number of chunks, so that its cost does not grow with length.
+
+    It is immutable: a refit that fails or hangs cannot damage it.
+    """
+
+    length: int
+    sfreq: float
+    chunks: tuple[Moments, ...] = ()
+    recent: Array | None = None
+    """The last samples as they are."""
+    coarse: Array | None = None
+    """A longer stretch, as means of `step` samples."""
+    rest: int = 0
+    """Samples that have not yet filled a row of `coarse`."""
+    position: int = 0
+    """Samples offered so far."""
+
+    @classmethod
+    def whole(cls, samples: Array, sfreq: float, center: bool = True) -> "Window":
+        """All of a recording at once; without `center`, its raw second moments."""
+        moments = (
+            Moments.of(samples)
+            if center
+            else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+        )
+        window = cls(len(samples), sfreq, (moments,), samples)
+        return replace(window, coarse=window._means(samples))
+
+    @property
+    def step(self) -> int:
+        return max(1, round(self.sfreq / COARSE_HZ))
+
+    def _means(self, samples: Array) -> Array:
+        whole = samples[: len(samples) - len(samples) % self.step]
+        means: Array = whole.reshape(-1, self.step, samples.shape[1]).mean(1)
+        return means
+
+    def extended(self, blocks: list[Array], position: int) -> "Window":
+        if not blocks:
+            return self
+        samples = np.concatenate(blocks)
+        size, chunks, start = max(1, self.length // CHUNKS), list(self.chunks), 0
+        while start < len(samples):
+            last = chunks.pop() if chunks and chunks[-1].count < size else None
+            stop = start + size - (last.count if last else 0)
+            new = Moments.of(samples[start:stop])
+            chunks.append(Moments.pooled((last, new)) if last else new)
+            del chunks[:-CHUNKS]
+            start = stop
+        keep = min(self.length, max(200, round(RECENT_S * self.sfreq)))
+        recent = _last(self.recent, samples, max(keep, len(samples) + self.rest))
+        new_rows = self._means(recent[len(recent) - len(samples) - self.rest :])
+        rows = min(self.length, round(COARSE_S * self.sfreq)) // self.step
+        coarse, rest = _last(self.coarse, new_rows, rows), (self.rest + len(samples)) % self.step
+        recent = recent if len(recent) <= keep else recent[-keep:].copy()
+        return Window(self.length, self.sfreq, tuple(chunks), recent, coarse, rest, position)
+
+    @property
+    def count(self) -> int:
+        return sum(chunk.count for chunk in self.chunks)
+
+    @cached_property
+    def statistics(self) -> tuple[Array, Array]:
+        """Mean and covariance."""
+        total = Moments.pooled(self.chunks)
+        return total.mean, total.scatter / total.count
+
+
+def _last(old: Array | None, new: Array, count: int) -> Array:
+    if old is None or len(new) >= count:
+        return new[-count:]
+    return np.concatenate([old[len(new) - count :], new])
+
+
+class WindowQueue:
+    """The block path's end of a window: it only queues blocks, at most a window of them."""
+
+    def __init__(self, length: int, sfreq: float) -> None:
+        self.window = Window(length, sfreq)
+        self._queue: deque[Array] = deque()
+        self._queued = 0
+        self._position = 0
+
+    def add(self, samples: Array) -> None:
+        self._queue.append(samples)
+        self._queued += len(samples)
+        self._position += len(samples)
+        while self._queued - len(self._queue[0]) >= self.window.length:
+            self._queued -= len(self._queue.popleft())
+
+    def snapshot(self) -> tuple[Window, list[Array], int]:
+        """The window, and the arguments with which to extend it."""
+        return self.window, list(self._queue), self._position
+
+    def commit(self, window: Window) -> None:
+        """Adopt a window that was extended from a snapshot."""
+        if window.position > self.window.position:
+            self.window = window
+            while self._position - self._queued < window.position:
+                self._queued -= len(self._queue.popleft())

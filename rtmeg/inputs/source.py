@@ -1,0 +1,58 @@
+"""What the service asks of a live input."""
+
+from typing import Protocol
+
+from rtmeg.arrays import Array
+from rtmeg.errors import RtmegError
+from rtmeg.flow.description import Description
+
+
+class AbsentError(RtmegError):
+    """No sender is in reach. The message says what was looked for, and what was seen."""
+
+
+class LostError(Exception):
+    """The sender went away, or did not answer in time."""
+
+
+class Source(Protocol):
+    """One configured input, which may connect to one sender after another.
+
+    One thread calls `connect`, `start`, `pull` for as long as it likes, `close`, and then begins
+    again. Every call returns within seconds. From `connect` on, any but `close` may raise
+    `LostError`.
+    """
+
+    name: str
+    """What messages and the status call it."""
+
+    def connect(self) -> Description:
+        """Find the sender and read its header.
+
+        Raises `AbsentError` if there is none and `RtmegError` if it cannot be used, in both cases
+        only after a wait, as the caller tries again at once.
+        """
+
+    def start(self) -> None:
+        """Samples queue from here on."""
+
+    def pull(self, timeout: float) -> tuple[Array, Array]:
+        """Samples (n, channels) in the sender's units, and their n timestamps on `clock.now`.
+
+        It returns as soon as anything has come, and with n = 0 after `timeout` seconds.
+        """
+
+    def backlog(self) -> int:
+        """How many samples the last `pull` left waiting."""
+
+    def synchronise(self) -> float:
+        """Renew the estimate of the sender's clock; return by how much timestamps shift."""
+
+    def superseded(self) -> bool:
+        """Asked while the sender is silent: whether `connect` would now find another."""
+
+    def unchanged(self) -> bool:
+        """Asked after a sender was refused: waits, and tells whether it is still the only one."""
+
+    def close(self) -> None:
+        """End the connection, if there is one."""

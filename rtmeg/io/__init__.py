@@ -1,1 +1,0 @@
-"""LSL in and out, the ZeroMQ publisher and recordings."""

@@ -1,0 +1,1 @@
+"""Dual signal subspace projection, and the parts that let it run live."""

@@ -1,0 +1,26 @@
+"""How large the signal subspace has to be."""
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods.dssp.intersection import noise_edge
+
+LEAK_OVER_NOISE = 0.15, 0.6
+"""The variance, over that of noise, which ongoing brain activity may have outside: as a rule,
+and at most. Beyond a third of the channels, each further dimension costs much suppression."""
+
+
+def needed_dimension(cov: Array, values: Array, vectors: Array, least: int) -> int:
+    """The size of subspace at which ongoing brain activity sinks into the noise outside.
+
+    `values` and `vectors` decompose the lead field's Gram matrix. The data's middle eigenvalues,
+    which a few strong sources hardly move, tell how far above the noise that spectrum lies.
+    """
+    near, far = vectors[:, :least], vectors[:, -min(60, len(values) // 3) :]
+    outer = np.maximum(np.linalg.eigvalsh(far.T @ cov @ far)[::-1], 0)
+    noise = float(outer[noise_edge(outer)[0] :].mean())
+    middle = slice(least // 3, least // 2 + 1)
+    inner = np.linalg.eigvalsh(near.T @ cov @ near)[::-1]
+    level = float(np.median((inner[middle] - noise) / values[middle]))
+    wanted, needed = (int(np.sum(level * values > leak * noise)) for leak in LEAK_OVER_NOISE)
+    return max(least, min(wanted, len(values) // 3), min(needed, int(0.6 * len(values))))

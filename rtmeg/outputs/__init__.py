@@ -1,0 +1,1 @@
+"""Where blocks go: ZeroMQ, LSL outlets and the recorder."""

@@ -1,0 +1,174 @@
+"""A recording in progress. The block path only queues; a thread of its own writes."""
+
+import itertools
+import json
+import logging
+import threading
+from collections import deque
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtmeg import clock
+from rtmeg.errors import ConflictError
+from rtmeg.files.xdf_writer import Track, XdfWriter
+from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.description import Description
+
+log = logging.getLogger(__name__)
+FLUSH_S = 0.2
+CHECKPOINT_FLUSHES = 10
+MOST_QUEUED_BYTES = 200e6
+
+
+class TextSample(NamedTuple):
+    stream: str
+    text: str
+    timestamp: float
+
+
+def create(folder: Path, name: str | None) -> tuple[Path, XdfWriter]:
+    """A new file in `folder`. A number is added to a name that is taken."""
+    stem = (name or datetime.now().strftime("rtmeg-%Y%m%d-%H%M%S")).removesuffix(".xdf")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count(1):
+            path = folder / (f"{stem}.xdf" if number == 1 else f"{stem}-{number}.xdf")
+            try:
+                return path, XdfWriter(path)
+            except FileExistsError:
+                continue
+    except OSError as error:
+        message = f"cannot write to {folder}: {error.strerror}. Choose another folder."
+        raise ConflictError(message, "record.folder") from error
+    raise AssertionError
+
+
+def _shape(description: Description) -> object:
+    return description.labels, description.units, description.sfreq
+
+
+class Recorder:
+    """One XDF file. If writing fails, the recording ends with `error` set and the file whole."""
+
+    def __init__(self, folder: Path, name: str | None = None) -> None:
+        self.name = name
+        self.path, self._writer = create(folder, name)
+        self.error: str | None = None
+        self.begun = False
+        self.samples = 0
+        """Input samples on disk."""
+        self._queue: deque[Mapping[str, SampleBlock] | Description | TextSample] = deque()
+        self._queued_bytes = self._written_bytes = 0
+        self._declared: dict[str, Description] = {}
+        self._undeclared: dict[str, Description] = {}
+        self._tracks: dict[str, Track] = {}
+        self._flags: dict[str, frozenset[str]] = {}
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        for stream in ("events", "markers"):
+            self._queue.append(Description(stream, 0.0, (stream,), ("marker",), ("",), "string"))
+        self._thread.start()
+
+    @property
+    def active(self) -> bool:
+        return not self._stop.is_set()
+
+    @property
+    def size(self) -> int:
+        return self._writer.size
+
+    def declare(self, streams: Mapping[str, Description]) -> None:
+        """Set the streams to record. One whose channels changed goes on as a new XDF stream."""
+        for name, new in streams.items():
+            old = self._declared.get(name)
+            if not self.begun or not old or _shape(old) != _shape(new):
+                self._undeclared[name] = new
+        self._declared = dict(streams)
+
+    def add(self, blocks: Mapping[str, SampleBlock]) -> None:
+        """Queue the declared ones among `blocks`, and note every change of any stream's flags."""
+        if self._stop.is_set():
+            return
+        kept = {name: block for name, block in blocks.items() if name in self._declared}
+        self._queue.extend(self._undeclared.pop(name) for name in kept if name in self._undeclared)
+        self._queue.append(kept)
+        self._queued_bytes += sum(block.data.nbytes for block in kept.values())
+        self.begun = True
+        for name, block in blocks.items():
+            if (block.flags != self._flags.get(name, frozenset()) or block.lost) and name not in (
+                "triggers",
+                "auxiliary",
+            ):
+                self._flags[name] = block.flags
+                self.event(
+                    "flags",
+                    block.timestamps[0],
+                    stream=name,
+                    flags=sorted(block.flags),
+                    lost=block.lost,
+                )
+        if self._queued_bytes - self._written_bytes > MOST_QUEUED_BYTES:
+            self._fail("the disk is too slow")
+
+    def event(self, event: str, timestamp: float, **details: Any) -> None:
+        if self.active:
+            self._queue.append(
+                TextSample("events", json.dumps({"event": event, **details}), timestamp)
+            )
+
+    def marker(self, label: str, timestamp: float) -> None:
+        if self.active:
+            self._queue.append(TextSample("markers", label, timestamp))
+
+    def stop(self, wait_s: float = 0.0) -> None:
+        self._stop.set()
+        self._thread.join(wait_s)
+
+    def _fail(self, cause: str) -> None:
+        self.error = f"The recording {self.path.name} ended early: {cause}. Streaming goes on."
+        self._stop.set()
+        log.error(self.error)
+
+    def _run(self) -> None:
+        try:
+            for turn in itertools.count():
+                last = self._stop.wait(FLUSH_S)
+                count = self._drain()
+                if sync := last or turn % CHECKPOINT_FLUSHES == 0:
+                    self._writer.checkpoint(clock.now())
+                self._writer.flush(sync)
+                self.samples += count
+                if last:
+                    self._writer.finish()
+                    return
+        except Exception as error:  # noqa: BLE001 - no failure may end a recording in silence
+            self._fail(getattr(error, "strerror", None) or repr(error))
+        finally:
+            self._writer.close()
+            self._queue.clear()
+
+    def _drain(self) -> int:
+        """Hand the queue to the writer, and return the number of input samples in it."""
+        batches: dict[int, tuple[Track, list[SampleBlock]]] = {}
+        count = 0
+        for _ in range(len(self._queue)):
+            item = self._queue.popleft()
+            if isinstance(item, Description):
+                kind = "Markers" if item.format == "string" else "MEG" if item.info else "Misc"
+                self._tracks[item.name] = self._writer.track(item, kind)
+            elif isinstance(item, TextSample):
+                self._writer.text(self._tracks[item.stream], item.text, item.timestamp)
+            else:
+                for name, block in item.items():
+                    track = self._tracks[name]
+                    batches.setdefault(track.number, (track, []))[1].append(block)
+                    self._written_bytes += block.data.nbytes
+                    count += len(block.data) * (name == "raw")
+        for track, blocks in batches.values():
+            data = np.concatenate([block.data for block in blocks])
+            self._writer.samples(track, data, np.concatenate([b.timestamps for b in blocks]))
+        return count

@@ -1,0 +1,1 @@
+"""Faulty samples and bad channels."""

@@ -1,0 +1,145 @@
+"""The first look at each block: keep NaN, infinity and flux jumps from spreading."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
+
+ABSURD = 1e-2
+"""In T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""
+REVIEW_S = 0.5
+STEADY = 6.0
+"""A suspect returns when its prediction errors stay within this many deviations."""
+
+
+@dataclass
+class Suspect:
+    """A channel that is being replaced by its prediction, and how it has behaved since."""
+
+    errors: list[Array] = field(default_factory=list)
+    values: list[Array] = field(default_factory=list)
+    count: int = 0
+    strikes: int = 0
+
+
+class Screen:
+    """Replaces a faulty channel by what the others predict, until it settles or is declared bad.
+
+    A channel that settles at a new level after a flux jump returns with the step subtracted.
+    """
+
+    def __init__(self, noise: Array, sfreq: float) -> None:
+        self.enabled = True
+        self.failing: dict[int, str] = {}
+        """Suspects that did not settle, with the reason."""
+        self.repairs = 0
+        self._noise = noise
+        self._review = max(8, round(REVIEW_S * sfreq))
+        self._predictor: Predictor | None = None
+        self._fitted = False
+        self._bads: frozenset[int] = frozenset()
+        self._suspects: dict[int, Suspect] = {}
+        self._steps: Array | None = None
+        self._last = np.zeros(len(noise))
+
+    def install(self, predictor: Predictor | None, bads: frozenset[int]) -> None:
+        """Take a newer model. Operators ignore `bads` from now on, so those need no repair."""
+        self._bads = bads
+        if predictor:
+            self._predictor, self._fitted = predictor, True
+        elif not self._fitted:
+            self._predictor = None
+        for channel in bads:
+            self._suspects.pop(channel, None)
+            self.failing.pop(channel, None)
+
+    def __call__(self, block: SampleBlock) -> tuple[SampleBlock, SampleBlock]:
+        """The block as it came but finite, and the block that the streams read."""
+        data = block.data if self._steps is None else block.data - self._steps
+        finite = abs(block.data).max() < ABSURD
+        if finite and not self._suspects and not (self.enabled and self._model(data).jumps(data)):
+            self._last = data[-1]
+            return block, block if self._steps is None else block._replace(data=data)
+        valid = abs(block.data) < ABSURD
+        data = self._held(data, valid)
+        good = np.delete(valid, list(self._bads), axis=1)
+        unrepairable = np.sum(~good, axis=1) > good.shape[1] / 4
+        repaired = self._repair(data, ~valid & ~unrepairable[:, None], unrepairable)
+        self._last = data[-1]
+        flags = block.flags | ({INVALID} if unrepairable.any() else set())
+        raw = block
+        if not finite:
+            filled = np.where(valid, block.data, data + (0 if self._steps is None else self._steps))
+            raw = block.carrying(filled, flags | {REPAIRED})
+        return raw, block.carrying(data, flags | ({REPAIRED} if repaired else set()))
+
+    def _model(self, data: Array) -> Predictor:
+        """Until a window exists, channels count as independent and close to the first sample."""
+        if self._predictor is None:
+            used = np.array([channel not in self._bads for channel in range(len(self._noise))])
+            cov = np.diag((4 * self._noise) ** 2)
+            self._predictor = fit_predictor(data[0], cov, used, self._noise)
+        return self._predictor
+
+    def _held(self, data: Array, valid: Array) -> Array:
+        """A copy in which each invalid value is its channel's last valid one."""
+        rows = np.maximum.accumulate(valid * np.arange(1, len(data) + 1)[:, None], axis=0)
+        return np.take_along_axis(np.vstack([self._last, data]), rows, axis=0)
+
+    def _repair(self, data: Array, missing: Array, unrepairable: Array) -> bool:
+        """Replace the suspects in `data`, after adding to them whatever looks faulty."""
+        if unrepairable.all():
+            return False
+        model = self._model(data[~unrepairable])
+        centred = (data - model.mean) * ~unrepairable[:, None]
+        known = list(self._suspects)
+        fresh = set(np.flatnonzero(missing.any(0) & (model.spread > 0)).tolist()) - self._bads
+        channels = known + sorted(fresh - set(known))
+        errors = model.errors(centred, channels)
+        if self.enabled:
+            trial = centred.copy()
+            trial[:, channels] -= errors
+            scores = abs(trial.astype(np.float32) @ model.scores).max(1)
+            if scores.max() >= JUMP:
+                found = set(model.culprits(trial[scores.argmax()])) - set(channels) - self._bads
+                if found:
+                    channels += sorted(found)
+                    errors = model.errors(centred, channels)
+        for column, channel in enumerate(channels):
+            if channel in known:
+                values = np.where(missing[:, channel], np.nan, data[:, channel])
+                self._watch(channel, errors[~unrepairable, column], values[~unrepairable], model)
+            else:
+                self._suspects[channel] = Suspect()
+                self.repairs += 1
+        data[:, channels] -= errors
+        return bool(channels)
+
+    def _watch(self, channel: int, errors: Array, values: Array, model: Predictor) -> None:
+        suspect = self._suspects[channel]
+        suspect.errors.append(errors)
+        suspect.values.append(values)
+        suspect.count += len(errors)
+        if suspect.count < self._review:
+            return
+        errors, values = np.concatenate(suspect.errors), np.concatenate(suspect.values)
+        limit = STEADY * model.spread[channel]
+        if np.isnan(values).any():
+            reason = "not finite"
+        elif np.ptp(values) == 0:
+            reason = "flat or saturated"
+        elif errors.std() > limit and self._fitted and self.enabled:
+            reason = "noisy"
+        else:
+            if abs(errors.mean()) > limit and self.enabled:
+                steps = np.zeros(len(self._noise)) if self._steps is None else self._steps
+                self._steps = steps + errors.mean() * (np.arange(len(steps)) == channel)
+            del self._suspects[channel]
+            self.failing.pop(channel, None)
+            return
+        self._suspects[channel] = Suspect(strikes=suspect.strikes + 1)
+        if suspect.strikes:
+            self.failing[channel] = reason

@@ -1,1 +1,0 @@
-"""The live service: its threads, and the HTTP endpoint."""

@@ -1,0 +1,1 @@
+"""The threads of the live service: acquisition, the block path and the refit worker."""

@@ -1,0 +1,126 @@
+"""Everywhere that blocks go: ZeroMQ, LSL outlets, the recording and the dashboard."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtmeg import __version__, clock
+from rtmeg.config import Config
+from rtmeg.engine.engine import Engine
+from rtmeg.errors import ConflictError
+from rtmeg.flow.block import Layout, SampleBlock
+from rtmeg.flow.description import Description
+from rtmeg.outputs.outlet import Outlet
+from rtmeg.outputs.publisher import Publisher
+from rtmeg.outputs.recorder import Recorder
+from rtmeg.service.display import Display
+
+MARKERS = Layout("marker", ("marker",), ("stim",), ("",), 0.0)
+INPUT = ("raw", "triggers", "auxiliary")
+
+
+def public(config: Config) -> dict[str, Any]:
+    """The config as JSON, without its secret."""
+    return config.model_dump(mode="json", by_alias=True, exclude={"control": {"token"}})
+
+
+class Outputs:
+    """Every method runs under the service's lock."""
+
+    def __init__(self, config: Config) -> None:
+        self.publisher = Publisher(config.publish)
+        self.display = Display()
+        self.recorder: Recorder | None = None
+        self.layouts: dict[str, Layout] = {}
+        self._config = config
+        self._outlets: dict[str, tuple[Layout, Outlet]] = {}
+        self._recorded: dict[str, Description] = {}
+        self._engine: Engine | None = None
+
+    def describe(
+        self, config: Config, engine: Engine, extras: Mapping[str, Layout], wide: bool
+    ) -> None:
+        """Bring every output in line with the streams. `wide` inputs are recorded as float64."""
+        layouts = {**engine.layouts(), **extras, "markers": MARKERS}
+        if self.recorder and config is not self._config:
+            self.recorder.event("config", clock.now(), config=public(config))
+        renewed = engine is not self._engine or any(layouts[n] != self.layouts[n] for n in INPUT)
+        self._config, self._engine, self.layouts = config, engine, layouts
+        self.announce()
+        self._recorded = {
+            name: self._description(name, "double64" if wide and name in INPUT else "float32")
+            for name in (*INPUT, *config.record.streams)
+            if layouts[name].channels
+        }
+        if (old := self.recorder) and old.active:
+            if renewed and old.begun:  # one file holds one input layout
+                old.stop()
+                with contextlib.suppress(ConflictError):
+                    old.error = f"The input changed, and no file could follow {old.path.name}."
+                    self.start_recording(old.name)
+            else:
+                old.declare(self._recorded)
+        kept = {n: o for n, o in self._outlets.items() if o[0] == layouts.get(n)}
+        self._outlets = {
+            name: kept.get(name) or (layouts[name], self._outlet(name))
+            for name in config.publish.lsl
+            if layouts[name].channels
+        }
+
+    def announce(self) -> None:
+        """Tell subscribers what the streams are, if that has changed."""
+        assert self._engine
+        notes: dict[str, dict[str, Any]] = {}
+        for name in self.layouts:
+            stream = self._config.streams.get(name)
+            notes[name] = {
+                "method": stream and stream.method,
+                "from": stream and stream.source,
+                "bads": list(self._engine.bad_channels(name)) if stream or name == "raw" else [],
+            }
+        known = self.publisher.streams.get("raw", {}).get("bads", [])
+        if self.recorder and notes["raw"]["bads"] != known:
+            self.recorder.event("bads", clock.now(), bads=self._engine.bad_channels())
+        self.publisher.describe(self.layouts, notes)
+
+    def _description(self, name: str, format: str = "float32") -> Description:
+        assert self._engine
+        layout = self.layouts[name]
+        info = self._engine.sensors.info if layout.kind == "sensor" else None
+        return replace(Description.of_layout(name, layout, info), format=format)
+
+    def _outlet(self, name: str) -> Outlet:
+        layout = self.layouts[name]
+        description = replace(self._description(name), name=self._config.publish.lsl_prefix + name)
+        return Outlet(
+            description, "MEG" if layout.kind == "sensor" else "misc", delay_s=layout.delay_s
+        )
+
+    def send(self, blocks: Mapping[str, SampleBlock]) -> None:
+        self.publisher.send(blocks)
+        for name, (_, outlet) in self._outlets.items():
+            if block := blocks.get(name):
+                outlet.push(block.data, block.timestamps)
+        self.display.add(blocks)
+
+    def mark(self, label: str, timestamp: float) -> None:
+        try:
+            value = float(np.clip(float(label), -1e38, 1e38))
+        except ValueError:
+            value = 0.0
+        block = SampleBlock(np.nan_to_num([[value]]), np.array([timestamp]))
+        self.publisher.send({"markers": block}, [label])
+        if self.recorder:
+            self.recorder.marker(label, timestamp)
+
+    def start_recording(self, name: str | None = None) -> None:
+        if self.recorder and self.recorder.active:
+            raise ConflictError(f"{self.recorder.path.name} is being recorded. Stop that first.")
+        self.recorder = Recorder(self._config.record.folder, name)
+        self.recorder.event("config", clock.now(), config=public(self._config), rtmeg=__version__)
+        if self._engine:
+            self.recorder.event("bads", clock.now(), bads=self._engine.bad_channels())
+        self.recorder.declare(self._recorded)

@@ -1,0 +1,186 @@
+"""The state of the live service, and the block path."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import mne
+import numpy as np
+
+from rtmeg import clock
+from rtmeg.config import Config
+from rtmeg.engine.engine import Engine
+from rtmeg.engine.job import Result
+from rtmeg.errors import ConflictError, RateError
+from rtmeg.flow.block import GAP, Layout, SampleBlock
+from rtmeg.flow.description import Description
+from rtmeg.geometry.sensors import Sensors, load_sensors
+from rtmeg.inputs.align import Aligner
+from rtmeg.service.outputs import Outputs
+from rtmeg.service.worker import Worker
+
+log = logging.getLogger(__name__)
+State = Literal["waiting", "streaming", "stalled", "error"]
+STALL_S = 1.5
+"""Some scanners send one block a second."""
+
+
+@dataclass
+class Counters:
+    received: int = 0
+    processed: int = 0
+    dropped: int = 0
+    missing: int = 0
+    gaps: int = 0
+    connections: int = 0
+    backlog: int = 0
+    last_arrival: float | None = None
+    last_timestamp: float | None = None
+    latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
+
+
+class Runtime:
+    """One engine with its outputs and its worker.
+
+    `lock` guards them all, and is only ever held briefly. `changing` orders the slow changes,
+    a new config and a new source, and is taken before `lock`.
+    """
+
+    def __init__(self, config: Config, input_name: str) -> None:
+        self.config = config
+        self.input_name = input_name
+        self.lock = threading.RLock()
+        self.changing = threading.Lock()
+        self.outputs = Outputs(config)
+        self.worker = Worker(self.lock, self._install)
+        self.counters = Counters()
+        self.started = time.monotonic()
+        self.engine: Engine | None = None
+        self.description: Description | None = None
+        self.aligner: Aligner | None = None
+        self.problem: tuple[State, str] | None = ("waiting", "Starting.")
+        """Why no samples flow, if the acquisition knows."""
+        self.notes: dict[str, str] = {}
+        """Warnings from the service's threads, by topic."""
+
+        self._last: Mapping[str, SampleBlock] = {}
+
+    def build(self) -> None:
+        """Build the operators now, if a sensors file gives the geometry."""
+        if self.config.input.sensors:
+            sensors = load_sensors(self.config.input)
+            try:
+                engine = Engine(self.config, sensors, sensors.info["sfreq"])
+            except RateError:
+                return  # only the stream's own rate counts, and `attach` will check that
+            with self.lock:
+                self.engine = engine
+                self.describe()
+
+    def attach(self, description: Description) -> None:
+        """Check a new sender against the sensors, and rebuild the engine if it has to be."""
+        with self.changing:
+            engine, sensors = self.engine, self._sensors_for(description.info)
+            aligner = Aligner(description, sensors, self.config.input)
+            if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
+                engine = Engine(self.config, sensors, description.sfreq)
+            with self.lock:
+                self.engine, self.description, self.aligner = engine, description, aligner
+                self.describe()
+
+    def _sensors_for(self, info: mne.Info | None) -> Sensors:
+        old = self.engine.sensors if self.engine else None
+        if old and self.config.input.sensors:
+            return old
+        new = load_sensors(self.config.input, info)
+        same = old and old.names == new.names and old.bads == new.bads
+        return old if old and same and np.array_equal(old.positions, new.positions) else new
+
+    def describe(self) -> None:
+        """Tell the outputs what the streams are now. Call it under `lock`."""
+        assert self.engine
+        self._last = {}
+        extras = (
+            self.aligner.layouts
+            if self.aligner
+            else {
+                "triggers": Layout("trigger", (), (), (), self.engine.sfreq),
+                "auxiliary": Layout("auxiliary", (), (), (), self.engine.sfreq),
+            }
+        )
+        wide = self.description is not None and self.description.format in (
+            "double64",
+            "int32",
+            "int64",
+        )
+        self.outputs.describe(self.config, self.engine, extras, wide)
+
+    def running_engine(self) -> Engine:
+        if self.engine is None:
+            raise ConflictError("the streams exist only once the input has been found. Start it.")
+        return self.engine
+
+    def deliver(self, parts: Mapping[str, SampleBlock], arrival: float) -> None:
+        """The block path."""
+        raw, counters = parts["raw"], self.counters
+        with self.lock:
+            assert self.engine
+            blocks = {**parts, **self.engine.process(raw)}
+            self.outputs.send(blocks)
+            counters.latencies.append(time.perf_counter() - arrival)
+            counters.processed += len(raw.timestamps)
+            counters.gaps += GAP in raw.flags
+            counters.last_timestamp = raw.timestamps[-1]
+            if recorder := self.outputs.recorder:
+                recorder.add(blocks | {"raw": blocks["raw"]._replace(data=raw.data)})
+            self._last = blocks
+            self._dispatch()
+
+    def rehearse(self) -> None:
+        """Go through the block path's arithmetic without any effect, to warm the caches."""
+        with self.lock:
+            if self.engine and self._last:
+                self.engine.rehearse(self._last)
+                self.outputs.publisher.encode(self._last)
+
+    def _dispatch(self) -> None:
+        if self.worker.idle and self.engine and (job := self.engine.due()):
+            self.worker.submit(job)
+
+    def _install(self, result: Result) -> None:
+        assert self.engine
+        before = self.engine.bads
+        self.engine.install(result)
+        if self.engine.bads != before:
+            log.warning("bad channels: %s", self.engine.bad_channels() or "none")
+            self.outputs.announce()
+
+    def tick(self) -> None:
+        """What must go on while no samples come."""
+        with self.lock:
+            self.outputs.publisher.poll()
+            self.worker.supervise(self.config.refit.timeout_s)
+            self._dispatch()
+
+    def state(self) -> tuple[State, str]:
+        if problem := self.problem:
+            return problem
+        quiet = time.perf_counter() - (self.counters.last_arrival or 0)
+        if quiet > STALL_S:
+            return "stalled", f"'{self.input_name}' has sent nothing for {quiet:.0f} s."
+        return "streaming", f"Streaming from '{self.input_name}'."
+
+    def data_age(self) -> float | None:
+        last = self.counters.last_timestamp
+        return None if last is None or not np.isfinite(last) else clock.now() - float(last)
+
+    def close(self) -> None:
+        with self.lock:
+            self.worker.stop()
+            self.outputs.publisher.close()
+        if recorder := self.outputs.recorder:
+            recorder.stop(1.0)

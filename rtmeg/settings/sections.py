@@ -1,0 +1,168 @@
+"""The sections of a config file, apart from its streams."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, SecretStr, model_validator
+
+from rtmeg import limits
+from rtmeg.settings.base import Length, Location, Name, Names, Point, Settings, Text, problem
+
+
+def refuse_metres(key: str, point: Point | None) -> None:
+    if point and 1e-6 < max(map(abs, point)) < 0.2:
+        raise problem(key, "looks like metres. Give millimetres.")
+
+
+class Input(Settings):
+    """Where the samples come from and how to read them."""
+
+    lsl: Text | None = None
+    """Name of the LSL stream. `serve` needs it."""
+    sensors: Location | None = None
+    """A recording that MNE reads, or a table of sensors; default: the geometry in the stream's
+    metadata or in the recording."""
+    sensors_unit: Literal["m", "cm", "mm"] | None = None
+    """Unit of the positions in a table; default: from its header or the array's size."""
+    unit: Text | None = None
+    """Unit of magnetometers and axial gradiometers (`T`, `fT`, `pT`, `-15`, `counts`);
+    default: what the stream states, or else SI."""
+    grad_unit: Text | None = None
+    """The same for planar gradiometers (`T/m`, `fT/cm`)."""
+    match: Literal["name", "order"] = "name"
+    """`order` takes the stream's channels as those of the sensors file, in its order."""
+    compensation_grade: int | None = Field(None, ge=0, le=3)
+    """CTF compensation of the stream; default: that of the sensors file."""
+    bads: Names = ()
+    """Bad channels, besides those of the sensors file."""
+    screen: bool = True
+    """Find flux jumps and bad channels while running. NaN and infinity are always replaced."""
+    markers: Names = ()
+    """LSL marker streams to republish."""
+    scope: Literal["machine", "lab"] = "machine"
+    """How far LSL discovery reaches, unless you have an LSL configuration of your own."""
+    peers: Names = ()
+    """Hosts to ask for streams directly."""
+    wait_s: float | None = Field(None, ge=0)
+    """Give up if the stream has not appeared after this long; default: wait for ever."""
+    gap_tolerance_s: float = Field(0.05, gt=0, le=60)
+    """A jump in jittery timestamps beyond this is a gap."""
+    stay_awake: bool = True
+    """Poll for about a millisecond before each block is due. It lowers the latency, for about a
+    tenth of a core."""
+    max_backlog_s: float = Field(5, ge=1.5, le=30)
+    """When more input than this waits, the oldest is dropped and counted."""
+
+
+class Head(Settings):
+    """The volume conductor and the space in which sources may lie."""
+
+    model: Literal["sphere", "free"] = "sphere"
+    """`free` is free space, for flat arrays; it needs `source_region`."""
+    origin_mm: Point | None = None
+    """Centre of the sphere in the head frame; default: fitted to the head shape, or else to
+    the sensors."""
+    brain_radius_mm: float = Field(80, ge=10, le=120)
+    """Radius of the source space around the origin."""
+    source_region: Name | None = None
+    """A region to use as the source space instead."""
+    forward: Location | None = None
+    """An MNE forward solution, which replaces the sphere and the source space."""
+    noise_cov: Location | None = None
+    """An MNE noise covariance; default: channels are scaled by their type."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        refuse_metres("origin_mm", self.origin_mm)
+        if self.model == "free" and self.forward:
+            raise problem("forward", 'remove either this or model = "free".')
+        if self.model == "free" and not self.source_region:
+            raise problem("source_region", "free space needs a region that holds all sources.")
+        return self
+
+
+class Region(Settings):
+    """A sphere, a box or a FreeSurfer label."""
+
+    center_mm: Point | None = None
+    """Centre of a sphere or box, in the head frame."""
+    radius_mm: Length | None = None
+    """Radius of a sphere."""
+    size_mm: Point | None = None
+    """Edge lengths of a box; 0 makes it flat."""
+    label: Location | None = None
+    """A `.label` file. It needs `head.forward` on the same subject's cortex."""
+    orientation: Point | None = None
+    """Direction of the current; default: the one of most power."""
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if sum(x is not None for x in (self.radius_mm, self.size_mm, self.label)) != 1:
+            raise problem("", "give exactly one of radius_mm (sphere), size_mm (box) and label.")
+        if (self.center_mm is None) == (self.label is None):
+            raise problem("center_mm", "a sphere or box needs it, and a label takes none.")
+        refuse_metres("center_mm", self.center_mm)
+        if self.size_mm and min(self.size_mm) < 0:
+            raise problem("size_mm", "edge lengths cannot be negative.")
+        if self.orientation and max(map(abs, self.orientation)) < 1e-9:
+            raise problem("orientation", "cannot be zero. Give a direction, or remove the key.")
+        return self
+
+
+class Refit(Settings):
+    """The sliding window and the worker that fits on it."""
+
+    window_s: float = Field(10, ge=0.5, le=limits.WINDOW_S)
+    """Length of the window."""
+    interval_s: float = Field(2, ge=0.05, le=limits.WINDOW_S)
+    """Time between periodic refits."""
+    timeout_s: float = Field(10, ge=0.5, le=600)
+    """A refit that takes longer is abandoned and a new worker starts."""
+
+
+class Publish(Settings):
+    """Where the streams go."""
+
+    zmq: Text = "tcp://127.0.0.1:5556"
+    """Address that the ZeroMQ publisher binds."""
+    curve_key: Location | None = None
+    """The service's `.key_secret` file from `rtmeg keys`. It turns on encryption."""
+    curve_clients: Location | None = None
+    """Folder of the `.key` files of the clients that may subscribe; default: any client that
+    has the service's public key."""
+    lsl: Names = ()
+    """Streams to offer as LSL outlets too. An outlet listens on all network interfaces."""
+    lsl_prefix: Text = "rtmeg-"
+    """Put before a stream's name to name its outlet."""
+
+    @model_validator(mode="after")
+    def _clients_need_key(self) -> Self:
+        if self.curve_clients and not self.curve_key:
+            raise problem("curve_key", "is needed with curve_clients. Make one with `rtmeg keys`.")
+        return self
+
+
+class Control(Settings):
+    """The HTTP endpoint."""
+
+    host: Text = "127.0.0.1"
+    """Address to bind. Any but loopback needs a token."""
+    port: int = Field(8750, ge=0, le=65_535)
+    """Port to bind; 0 takes a free one."""
+    token: SecretStr | None = None
+    """Bearer token that callers must send; default: the environment's `RTMEG_TOKEN`."""
+    allowed_hosts: Names = ()
+    """Host names that callers may use, besides IP addresses and `localhost`."""
+    folders: tuple[Location, ...] = ()
+    """Folders whose files HTTP callers may name, besides that of the config."""
+
+
+class Record(Settings):
+    """Recordings in XDF."""
+
+    folder: Location = Field(Path("recordings"), validate_default=True)
+    """Where recordings and saved baselines go."""
+    start: bool = False
+    """Record from the first sample."""
+    streams: Names = ()
+    """Streams to record, besides the input, triggers, markers, flags and config changes."""

@@ -1,0 +1,226 @@
+"""Stages that apply a matrix, and how a new matrix takes over from the old."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.flow.block import WARMING_UP, Layout, SampleBlock
+from rtmeg.flow.linear_map import Chain, LinearMap
+from rtmeg.flow.upstream import Upstream
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.noise import Whitener
+from rtmeg.settings.stream import Stream
+from rtmeg.stages.common.base import Context, Method, Report, Stage
+
+FADE_S = 0.02
+"""Long enough to keep a swap out of the band below 50 Hz, and short against a refit's time."""
+YOUNG_S = 1.0
+"""An adaptive stage may move its level for this long, in which it is refitted three times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An operator with all that belongs to it."""
+
+    operator: LinearMap
+    rank: int
+    """Of its output."""
+    report: Report = field(default_factory=Report)
+    warming_up: bool = False
+    state: Any = None
+    """What the fitter wants back at the next refit."""
+
+    offset: Array | None = None
+    """Added to the output. This and the rest are filled in by `refit`."""
+    level: Array | None = None
+    """The output for the window's mean."""
+    geometry: Geometry | None = None
+    whitener: Whitener | None = None
+    chain: Chain = ()
+    time: float = 0.0
+    born: float = 0.0
+    """Time of the first fit on data."""
+
+
+class Fitter(ABC):
+    """Makes a stage's operator. `fit` runs off the block path and must change nothing.
+
+    It takes sensors, head and regions from `Upstream.geometry` at each fit. What is costly to
+    derive from them may be cached, with that geometry in the key.
+    """
+
+    layout: Layout
+    adaptive = False
+    """Whether the operator depends on the data."""
+    uses_lead = False
+    """Whether it depends on the operators above it."""
+    rebuilds_bads = False
+    remembers = False
+    """Whether its state is a memory that a user may want to clear."""
+
+    @abstractmethod
+    def fit(self, upstream: Upstream, state: Any) -> Fit: ...
+
+
+def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) -> Fit:
+    """A new fit whose output continues at the level of the previous one."""
+    fit = fitter.fit(upstream, state)
+    born = previous.born if previous and not previous.warming_up else upstream.time
+    fit = replace(
+        fit,
+        geometry=upstream.geometry,
+        whitener=upstream.whitener,
+        chain=upstream.chain,
+        time=upstream.time,
+        born=born,
+    )
+    offset = _offset(fit, previous, upstream, fitter.layout)
+    return replace(fit, offset=offset, level=upstream.below(fit.operator, offset, fit.rank).mean)
+
+
+def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) -> Array | None:
+    """Old and new operators differ a little, which DC offsets would turn into a large step.
+
+    So the new one is given the old one's output for the window's mean. The mean is never
+    subtracted as such, since it would carry slow artifact back in. Only in a stage's first
+    moments may its level move: region time courses are centred on zero, and channels lose a mean
+    that turns out to be mostly artifact.
+    """
+    if upstream.mean is None:
+        return None
+    level = fit.operator(upstream.mean)
+    young = fit.operator.adaptive and upstream.time - fit.born <= YOUNG_S
+    if layout.kind == "source" and (young or previous is None):
+        return -level
+    if previous is None:
+        before = upstream.mean if fit.operator.keep and fit.operator.adaptive else level
+    else:
+        before = previous.operator(upstream.mean) + (
+            0 if previous.offset is None else previous.offset
+        )
+    if young:
+        new, old = np.sum(upstream.whitener.fields(np.column_stack([level, before])) ** 2, axis=0)
+        if new < old / 2 or not fit.operator.reads.size:
+            return None
+    return np.asarray(before - level)
+
+
+class Applied:
+    """A fit at work. With `centred`, an output without a level yet starts at zero."""
+
+    def __init__(self, fit: Fit, centred: bool = False) -> None:
+        self.fit = fit
+        self._offset = fit.offset
+        self._centre = centred and fit.warming_up and fit.offset is None
+
+    def __call__(self, samples: Array) -> Array:
+        out = self._map(samples)
+        if self._centre:
+            self._offset, self._centre = -out[0], False
+        if self._offset is not None:
+            out += self._offset
+        return out
+
+    def _map(self, samples: Array) -> Array:
+        return self.fit.operator(samples)
+
+
+class SpatialStage(Stage):
+    """Applies the latest fit, fading over from the one before."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self.fitter = fitter
+        self.layout = fitter.layout
+        self.frozen = False
+        self.forced = False
+        """Refit once, even when frozen."""
+        self.forgetful = False
+        """Refit once without the fitter's state."""
+        self.error: str | None = None
+        self.position = 0
+        """Samples so far."""
+        self._now: Applied | None = None
+        self._old: Applied | None = None
+        self._fade = np.linspace(1, 0, max(1, round(FADE_S * self.layout.sfreq)) + 2)[1:-1, None]
+        self._faded = 0
+
+    @property
+    def fit(self) -> Fit | None:
+        return self._now.fit if self._now else None
+
+    @property
+    def urgent(self) -> bool:
+        """Whether it wants a refit at once."""
+        return False
+
+    @property
+    def longest_interval_s(self) -> float:
+        """The longest time between refits that it wants at present."""
+        return math.inf
+
+    def interference(self) -> Array | None:
+        """RMS of the interference that it finds in each channel, if it looks for any."""
+        return None
+
+    def install(self, fit: Fit, position: int) -> None:
+        """Swap between two blocks. `position` is what `self.position` was when the fit began."""
+        # An operator that still reads a newly bad channel must go at once.
+        self._old = self._now if self.fit and self.fit.whitener is fit.whitener else None
+        self._now = self._start(fit)
+        self._faded = 0
+        self.revision += 1
+
+    def process(self, block: SampleBlock) -> SampleBlock:
+        assert self._now
+        samples = block.data
+        self.position += len(samples)
+        out = self._now(samples)
+        flags = self._inspect(block, out)
+        warming_up = self._now.fit.warming_up
+        if self._old:
+            share = self._fade[self._faded : self._faded + len(samples)]
+            out[: len(share)] += share * (self._old(samples[: len(share)]) - out[: len(share)])
+            warming_up |= self._old.fit.warming_up
+            self._faded += len(share)
+            if self._faded == len(self._fade):
+                self._old = None
+        return block.carrying(out, flags | {WARMING_UP} if warming_up else flags, self.revision)
+
+    def rehearse(self, samples: Array) -> Array:
+        """The output for `samples`, with no effect on what follows."""
+        assert self._now
+        return copy(self._now)(samples)
+
+    def report(self) -> Report:
+        assert self.fit
+        return self.fit.report
+
+    def _start(self, fit: Fit) -> Applied:
+        return Applied(fit, self.layout.kind == "source")
+
+    def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
+        """The flags for `out`, which the latest fit has made of `block`."""
+        return block.flags
+
+
+def spatial_method(
+    settings: type[Stream],
+    fitter: Callable[[Any, Context], Fitter],
+    report: type[Report] = Report,
+    *,
+    stage: Callable[[Fitter], SpatialStage] = SpatialStage,
+    needs_outside: bool = False,
+    keeps_outside: bool = True,
+) -> Method:
+    """The registry's entry for a method that is a matrix."""
+
+    def build(keys: Stream, context: Context) -> Stage:
+        return stage(fitter(keys, context))
+
+    return Method(settings, build, report, True, needs_outside, keeps_outside)

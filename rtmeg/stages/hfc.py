@@ -1,0 +1,37 @@
+"""`hfc`: homogeneous field correction (Tierney et al. 2021)."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from rtmeg.errors import RtmegError
+from rtmeg.flow.upstream import Upstream
+from rtmeg.geometry import multipoles
+from rtmeg.settings.stream import Stream
+from rtmeg.stages.common.base import Context
+from rtmeg.stages.common.projection import ProjectionReport, rejecting
+from rtmeg.stages.common.spatial import Fit, Fitter, spatial_method
+
+
+class Hfc(Stream):
+    """Homogeneous field correction, for OPM arrays."""
+
+    method: Literal["hfc"]
+    order: int = Field(1, ge=1, le=6)
+    """1 removes uniform fields, 2 their gradients too, and so on."""
+
+
+class HfcFitter(Fitter):
+    def __init__(self, settings: Hfc, context: Context) -> None:
+        self.layout = context.source
+        self._order = settings.order
+        if "grad" in context.source.types:
+            message = 'hfc is for arrays of magnetometers. Use "sss" with planar gradiometers.'
+            raise RtmegError(message, "method")
+
+    def fit(self, upstream: Upstream, state: None) -> Fit:
+        fields = multipoles.external_basis(upstream.geometry.sensors, self._order)
+        return rejecting(fields, upstream, "order")
+
+
+METHOD = spatial_method(Hfc, HfcFitter, ProjectionReport)

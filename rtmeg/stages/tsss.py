@@ -1,0 +1,78 @@
+"""`tsss`: signal space separation with its temporal extension."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.upstream import Upstream
+from rtmeg.methods.dssp.intersection import MOST_COMPONENTS, intersect
+from rtmeg.methods.linalg import decibels, orthonormal
+from rtmeg.settings.stream import Multipole
+from rtmeg.stages.common.base import Context
+from rtmeg.stages.common.multipole import MultipoleFitter, MultipoleReport
+from rtmeg.stages.common.spatial import Fit, spatial_method
+
+
+class Tsss(Multipole):
+    """Signal space separation with its temporal extension, made causal."""
+
+    method: Literal["tsss"]
+    threshold: float = Field(0.98, gt=0, le=1)
+    """Correlation limit."""
+    form: Literal["outside", "inside"] = "outside"
+    """Read the interference's time courses from the residual or from the internal part."""
+
+
+class TsssReport(MultipoleReport):
+    rank_removed: int
+    cosines: list[float]
+    power_removed_db: float
+
+
+class TsssFitter(MultipoleFitter):
+    """SSS, less the time courses that the internal part shares with the residual.
+
+    Taulu and Simola 2006, in the covariance form of `rtmeg.methods.dssp.intersection`.
+    """
+
+    adaptive = True
+
+    def __init__(self, settings: Tsss, context: Context) -> None:
+        super().__init__(settings, context)
+        self._settings = settings
+
+    def fit(self, upstream: Upstream, state: None) -> Fit:
+        fit, whitener = super().fit(upstream, state), upstream.whitener
+        sss = self._separation(upstream)
+        # With fewer samples, two subspaces this large intersect by chance.
+        if upstream.count < min(3 * len(whitener), upstream.window.length * 0.9):
+            return replace(fit, operator=replace(fit.operator, adaptive=True), warming_up=True)
+        colour = whitener.colour
+        internal = whitener.fields(sss.basis) @ (sss.moments @ colour)
+        inside = orthonormal(internal.T, 1e-7)
+        outside = orthonormal(colour.T @ sss.residual)
+        shared = intersect(
+            upstream.cov,
+            inside,
+            outside,
+            inside.shape[1],
+            outside.shape[1],
+            self._settings.threshold,
+            self._settings.form,
+        )
+        removal = whitener.filters(shared.filters) @ (sss.moments @ colour @ shared.patterns).T
+        before = float(np.sum(internal @ upstream.cov * internal))
+        after = before - float(np.sum((internal @ shared.patterns) ** 2))
+        report = TsssReport(
+            **fit.report.figures(),
+            rank_removed=shared.filters.shape[1],
+            cosines=shared.cosines[:MOST_COMPONENTS].tolist(),
+            power_removed_db=decibels(before, max(after, 1e-15 * before)),
+        )
+        return Fit(LinearMap(sss.moments.T - removal, sss.basis.T, adaptive=True), fit.rank, report)
+
+
+METHOD = spatial_method(Tsss, TsssFitter, TsssReport, needs_outside=True, keeps_outside=False)

@@ -1,0 +1,267 @@
+"""The routes of the control endpoint."""
+
+import mimetypes
+from pathlib import Path
+from typing import Annotated, Any, Protocol
+
+from fastapi import APIRouter, Body, FastAPI, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel, ConfigDict, Field
+
+from rtmeg import __version__
+from rtmeg.config import Config
+from rtmeg.errors import ConflictError, NotFoundError, RtmegError
+from rtmeg.service.controller import Controller
+from rtmeg.service.outputs import public
+from rtmeg.service.runtime import Runtime
+from rtmeg.settings.base import NAME_RULE, Name
+from rtmeg.web import metrics, status
+from rtmeg.web.security import Gate
+from rtmeg.web.status import Problem, RecordingStatus, StreamStatus
+from rtmeg.web.traces import Trace, stream_trace
+
+STATIC = Path(__file__).with_name("static")
+REFUSALS: dict[int | str, dict[str, Any]] = {code: {"model": Problem} for code in (404, 409, 422)}
+EXAMPLE = {"regions": {"left": {"center_mm": [-50, 10, 60], "radius_mm": 10}}}
+ABOUT = "A request that you send from here acts on the running service. [Dashboard](/)"
+TRACES = 8
+Selection = Annotated[
+    str, Field(pattern=rf"^[^:]{{1,64}}(:[0-9]{{1,5}}(,[0-9]{{1,5}}){{0,{TRACES - 1}}})?$")
+]
+"""A stream and the indices of its channels to draw, as in `raw:0,5`; default: the first few."""
+
+
+class File(BaseModel):
+    """A file's name in `record.folder`, without any directory."""
+
+    model_config = ConfigDict(extra="forbid")
+    name: Name
+
+
+class NewRecording(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    name: Name | None = None
+
+
+class Switch(BaseModel):
+    """`on` is true or false, or null to let the stimulator cycle by itself."""
+
+    model_config = ConfigDict(extra="forbid")
+    on: bool | None
+
+
+class View(BaseModel):
+    """All that the dashboard draws."""
+
+    traces: dict[str, Trace]
+    stimulating: bool | None
+    stimulator: bool | None
+
+
+class Simulated(Protocol):
+    stimulator: bool | None
+    stimulating: bool
+
+
+def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None) -> FastAPI:
+    app = FastAPI(
+        title="rtmeg", description=ABOUT, version=__version__, docs_url=None, redoc_url=None
+    )
+    control = Controller(runtime, folder)
+    for router in (_reading(runtime), _changing(runtime, control), _dashboard(runtime, patient)):
+        app.include_router(router)
+    app.mount("/static", StaticFiles(directory=STATIC))
+    app.mount("/swagger", StaticFiles(packages=[("fastapi_offline", "static")]))
+    _declare_token(app)
+    app.add_middleware(Gate, settings=runtime.config.control)
+
+    @app.exception_handler(RtmegError)
+    def refuse(request: Request, error: RtmegError) -> Response:
+        code = {NotFoundError: 404, ConflictError: 409}.get(type(error), 422)
+        return _problem(code, str(error), error.field)
+
+    @app.exception_handler(RequestValidationError)
+    def invalid(request: Request, error: RequestValidationError) -> Response:
+        first = error.errors()[0]
+        field = ".".join(part for part in first["loc"][1:] if isinstance(part, str)) or None
+        cause = NAME_RULE if first["type"] == "string_pattern_mismatch" else first["msg"]
+        if field is None and "json" not in request.headers.get("content-type", ""):
+            cause = "send a JSON body, with `Content-Type: application/json`."
+        return _problem(422, f"{field or 'the request'}: {cause}", field)
+
+    return app
+
+
+def _declare_token(app: FastAPI) -> None:
+    """Let the API page ask for the token. `Gate` checks it, so no route declares it."""
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        schema = generate()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        schema["security"] = [{"token": []}, {}]
+        return schema
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _problem(code: int, detail: str, field: str | None) -> Response:
+    def printable(text: str) -> str:
+        return text.encode(errors="replace").decode()[:2000]
+
+    return JSONResponse({"detail": printable(detail), "field": field and printable(field)}, code)
+
+
+def _reading(runtime: Runtime) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/health", responses={503: {"model": status.Health}})
+    def health(response: Response) -> status.Health:
+        """200 only while samples flow and the refit worker lives."""
+        reply = status.health(runtime)
+        response.status_code = 200 if reply.healthy else 503
+        return reply
+
+    @router.get("/v1/status")
+    def get_status() -> status.Status:
+        """The state, the counts of samples, and every stream's figures."""
+        return status.status(runtime)
+
+    @router.get("/v1/streams")
+    def get_streams() -> dict[str, status.StreamDescription]:
+        """The description of every stream, as in the `meta/` topic."""
+        return runtime.outputs.publisher.streams
+
+    @router.get("/v1/sensors", responses=REFUSALS)
+    def get_sensors() -> status.SensorMap:
+        """The sensors' positions, and the interference in each."""
+        return status.sensor_map(runtime)
+
+    @router.get("/v1/config", response_model=Config)
+    def get_config() -> Response:
+        """The config in force, with all defaults and without the token."""
+        return JSONResponse(public(runtime.config))
+
+    @router.get("/metrics", response_class=PlainTextResponse)
+    def get_metrics() -> Response:
+        """The status for Prometheus."""
+        return Response(metrics.render(status.status(runtime)), media_type=CONTENT_TYPE_LATEST)
+
+    return router
+
+
+def _changing(runtime: Runtime, control: Controller) -> APIRouter:
+    router = APIRouter(prefix="/v1", responses=REFUSALS)
+
+    @router.patch("/config", response_model=Config)
+    def patch_config(patch: Annotated[dict[str, Any], Body(examples=[EXAMPLE])]) -> Response:
+        """Change the config while data flows. Objects merge, and null removes a key."""
+        return JSONResponse(public(control.patch(patch)))
+
+    @router.post("/streams/{name}/freeze")
+    def freeze(name: str) -> StreamStatus:
+        """Keep the present operator."""
+        control.freeze(name, True)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/thaw")
+    def thaw(name: str) -> StreamStatus:
+        """Resume refits."""
+        control.freeze(name, False)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/refit")
+    def refit(name: str) -> StreamStatus:
+        """Ask for one refit now, even when frozen. It is done when `revision` has risen."""
+        control.refit(name)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/forget")
+    def forget(name: str) -> StreamStatus:
+        """Clear the memory of past interference, and refit."""
+        control.refit(name, forget=True)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/baseline/start")
+    def start_baseline(name: str) -> StreamStatus:
+        """Begin to collect a baseline of a power stream."""
+        control.baseline(name, True)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/baseline/stop")
+    def stop_baseline(name: str) -> StreamStatus:
+        """End the baseline, and score against it from now on."""
+        control.baseline(name, False)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/baseline/save")
+    def save_baseline(name: str, file: File) -> StreamStatus:
+        """Write the baseline to a new file in `record.folder`."""
+        control.save_baseline(name, file.name)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/baseline/load")
+    def load_baseline(name: str, file: File) -> StreamStatus:
+        """Use a baseline from `record.folder`."""
+        control.load_baseline(name, file.name)
+        return status.stream_status(runtime, name)
+
+    @router.post("/recording/start")
+    def start_recording(file: NewRecording | None = None) -> RecordingStatus:
+        """Record to a new file in `record.folder`, named by the time unless a name is given."""
+        control.start_recording(file.name if file else None)
+        return status.recording_status(runtime)
+
+    @router.post("/recording/stop")
+    def stop_recording() -> RecordingStatus:
+        """End the recording. The file is complete when this returns."""
+        control.stop_recording()
+        return status.recording_status(runtime)
+
+    return router
+
+
+def _dashboard(runtime: Runtime, patient: Simulated | None) -> APIRouter:
+    """The pages and the routes that only they use, which are no part of the public interface."""
+    router = APIRouter(include_in_schema=False)
+    # Windows' registry may call scripts plain text, and browsers then refuse them as modules.
+    mimetypes.add_type("text/javascript", ".js")
+
+    @router.get("/")
+    def dashboard() -> Response:
+        return FileResponse(STATIC / "index.html")
+
+    @router.get("/docs")
+    def docs() -> Response:
+        return FileResponse(STATIC / "docs.html")
+
+    @router.get("/v1/dashboard/view")
+    def view(stream: Annotated[list[Selection], Query(max_length=12)]) -> View:
+        with runtime.lock:
+            layouts = runtime.outputs.layouts
+            snapshot = runtime.outputs.display.snapshot(runtime.running_engine().sfreq)
+        traces = {}
+        for selection in stream:
+            name, _, listed = selection.partition(":")
+            if layout := layouts.get(name):
+                wanted = map(int, listed.split(",")) if listed else range(TRACES)
+                picks = [pick for pick in wanted if pick < len(layout.channels)]
+                if trace := stream_trace(snapshot, name, layout, picks):
+                    traces[selection] = trace
+        return View.model_construct(
+            traces=traces,
+            stimulating=patient.stimulating if patient else None,
+            stimulator=patient.stimulator if patient else None,
+        )
+
+    @router.post("/v1/dashboard/stimulator")
+    def stimulator(switch: Switch) -> Switch:
+        if patient is None:
+            raise ConflictError("only the demo has a stimulator to switch.")
+        patient.stimulator = switch.on
+        return switch
+
+    return router

@@ -1,0 +1,112 @@
+"""The last seconds of every stream, thinned out for the dashboard."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pydantic import BaseModel
+from scipy.signal import welch
+
+from rtmeg.arrays import Array
+from rtmeg.flow.annotations import FlagAnnotator
+from rtmeg.flow.block import RECONFIGURED, Layout, SampleBlock
+from rtmeg.service.display import SPAN_S
+
+COLUMNS = 400
+LEVELS = 10_000
+SPECTRUM_HZ = 100.0
+LARGEST = 1e100
+
+
+class Trace(BaseModel):
+    """Some channels of one stream. Values are in `units`, relative to `level`."""
+
+    channels: list[str]
+    units: list[str]
+    duration_s: float
+    level: list[float]
+    scale: list[float]
+    low: list[list[int]]
+    """For each channel and column the least value, in steps of `scale` / `LEVELS`."""
+    high: list[list[int]]
+    flagged: list[tuple[float, float, str]]
+    """Start and end in seconds before the last column's end, and the flag."""
+    step_hz: float
+    spectrum_db: list[float]
+    """Mean power density from 0 Hz upwards, re 1 unit²/Hz, of the channels in the first's unit."""
+
+
+def stream_trace(
+    snapshot: Sequence[Mapping[str, SampleBlock]], name: str, layout: Layout, picks: Sequence[int]
+) -> Trace | None:
+    """Minima and maxima of each column, so that no pulse falls between two points."""
+    blocks = _current(snapshot, name, layout)
+    if not blocks or not picks:
+        return None
+    columns = np.array(picks)
+    data = np.concatenate([block.data.take(columns, 1) for block in blocks], dtype=float).T
+    data = _finite(data)
+    step = max(1, round(SPAN_S * layout.sfreq / COLUMNS))
+    if data.shape[1] < 2 * step:
+        return None
+    # Columns are fixed to the timestamps, so that the picture scrolls without shimmering.
+    last = float(blocks[-1].timestamps[-1]) * layout.sfreq
+    spare = round(last) % step if np.isfinite(last) else 0
+    shown = data[:, : data.shape[1] - spare]
+    level = shown.mean(1, keepdims=True) * (layout.kind in ("sensor", "source"))
+    binned = (shown - level)[:, shown.shape[1] % step :].reshape(len(data), -1, step)
+    low, high = binned.min(2), binned.max(2)
+    scale = np.maximum(np.maximum(-low, high).max(1, keepdims=True), 1e-60)
+    size = min(data.shape[1], max(4, round(layout.sfreq)))
+    alike = [layout.units[pick] == layout.units[picks[0]] for pick in picks]
+    return Trace.model_construct(
+        channels=[layout.channels[pick] for pick in picks],
+        units=[layout.units[pick] for pick in picks],
+        duration_s=low.shape[1] * step / layout.sfreq,
+        level=level[:, 0].tolist(),
+        scale=scale[:, 0].tolist(),
+        low=np.rint(LEVELS * low / scale).astype(int).tolist(),
+        high=np.rint(LEVELS * high / scale).astype(int).tolist(),
+        flagged=_flagged(blocks, layout.sfreq, spare),
+        step_hz=layout.sfreq / size,
+        spectrum_db=_spectrum(data[alike], size, layout.sfreq).round(1).tolist(),
+    )
+
+
+def _current(
+    snapshot: Sequence[Mapping[str, SampleBlock]], name: str, layout: Layout
+) -> list[SampleBlock]:
+    """The stream's blocks, back to a change that may have altered its channels or units."""
+    blocks = []
+    for each in reversed(snapshot):
+        if (block := each.get(name)) and len(block.timestamps):
+            if block.data.shape[1] != len(layout.channels):
+                break
+            blocks.append(block)
+            if RECONFIGURED in block.flags and layout.kind != "sensor":
+                break
+    return blocks[::-1]
+
+
+def _finite(data: Array) -> Array:
+    """Samples that cannot be drawn take their channel's mean."""
+    valid = abs(data) < LARGEST
+    if valid.all():
+        return data
+    mean = np.where(valid, data, 0).sum(1) / np.maximum(valid.sum(1), 1)
+    return np.where(valid, data, mean[:, None])
+
+
+def _spectrum(data: Array, size: int, sfreq: float) -> Array:
+    freqs, density = welch(data[:, data.shape[1] % size :], sfreq, nperseg=size, noverlap=0)
+    return np.asarray(10 * np.log10(density.mean(0)[freqs <= SPECTRUM_HZ] + 1e-90))
+
+
+def _flagged(blocks: list[SampleBlock], sfreq: float, spare: int) -> list[tuple[float, float, str]]:
+    annotations, position = FlagAnnotator(sfreq), 0
+    flags: frozenset[str] = frozenset()
+    for block in blocks:
+        if block.flags != flags:
+            annotations.change(position, flags := block.flags)
+        position += len(block.timestamps)
+    end = (position - spare) / sfreq
+    return [(end - at, end - at - lasts, flag) for at, lasts, flag in annotations.finish(position)]
