@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak wheel
+.PHONY: demo test test-slow lint bench soak wheel
 
 demo: .venv/installed
 	$(BIN)/rtmeg demo $(ARGS)
 
 test: .venv/installed
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -m "not slow" -n 3 --dist loadfile $(ARGS)
+
+# One at a time: some run the service at several times real time.
+test-slow: .venv/installed
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -16,7 +16,12 @@ from benchmarks import cost, latency
 from benchmarks.load import Load
 from rtmeg.arrays import Array
 
-LABELS = {"rtmeg": "rtmeg", "relay": "Relay (the floor)", "mne-lsl": "MNE-LSL, one product"}
+LABELS = {
+    "rtmeg": "rtmeg",
+    "relay": "Relay (the floor)",
+    "polling-relay": "Relay (the floor)",
+    "mne-lsl": "MNE-LSL, one product",
+}
 
 
 def row(*cells: object) -> None:
@@ -32,12 +37,17 @@ def table(*headings: str) -> None:
 def delays(folder: Path, plot: Path | None) -> None:
     load = Load(folder, 30)
     peers = ("relay", "mne-lsl") if importlib.util.find_spec("mne_lsl") else ("relay",)
-    runs = {"Standard load": latency.measure(load, 10, peers)}
+    runs = {
+        "Blocking": latency.measure(load, 10, peers),
+        "Polling": latency.measure(load, 10, ("polling-relay",)),
+    }
     if latency.chromium():
-        runs["With dashboard and recording"] = latency.measure(load, 10, ("relay",), busy=True)
+        busy = latency.measure(load, 10, ("polling-relay",), busy=True)
+        runs["Polling, dashboard and recording"] = busy
     table("Run", "Contender", "Median", "Over the floor", "99th percentile", "Over the floor")
     for title, outcome in runs.items():
-        floor = np.percentile(outcome.seconds["relay"], [50, 99])
+        relay = next(each for who, each in outcome.seconds.items() if who.endswith("relay"))
+        floor = np.percentile(relay, [50, 99])
         for who, seconds in outcome.seconds.items():
             own = np.percentile(seconds, [50, 99])
             cells = [(f"{a * 1e3:.2f} ms", f"{a / b:.2f}") for a, b in zip(own, floor, strict=True)]
@@ -50,7 +60,7 @@ def delays(folder: Path, plot: Path | None) -> None:
 
 
 def draw(runs: dict[str, dict[str, Array]], path: Path) -> None:
-    figure = Figure((9, 3.2), layout="constrained")
+    figure = Figure((11, 3.2), layout="constrained")
     panels = figure.subplots(1, len(runs), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, seconds) in zip(panels, runs.items(), strict=True):
         for who, each in seconds.items():

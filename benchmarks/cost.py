@@ -38,7 +38,7 @@ def error_db(load: Load, out: Array, truth: Array) -> float:
 
 
 def process(load: Load, repeats: int) -> tuple[float, float, float]:
-    """`rtmeg process` from start to exit: times real time, peak MB, and the error in dB."""
+    """`rtmeg process` from start to exit: times real time, peak MB, the worst repeat's error."""
     raw, path = load.scene.raw(load.signal), load.folder / "in_raw.fif"
     raw.save(path, overwrite=True)
     if repeats > 1:
@@ -56,8 +56,10 @@ def process(load: Load, repeats: int) -> tuple[float, float, float]:
             time.sleep(0.05)
         assert running.child.returncode == 0, running.output
     speed = repeats * raw.duration / (time.perf_counter() - start)
-    out = mne.io.read_raw_fif(load.folder / "out" / "clean_raw.fif").get_data(stop=raw.n_times)
-    return speed, peak / 1e6, error_db(load, out.T, load.truth)
+    out = mne.io.read_raw_fif(load.folder / "out" / "clean_raw.fif")
+    starts = range(0, out.n_times, raw.n_times)
+    parts = (out.get_data(start=start, stop=start + raw.n_times).T for start in starts)
+    return speed, peak / 1e6, max(error_db(load, part, load.truth) for part in parts)
 
 
 def mne_tsss(load: Load) -> tuple[float, float]:

@@ -58,13 +58,17 @@ def _dashboard(url: str) -> Iterator[None]:
 
 
 def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = False) -> Outcome:
-    """The contenders get the same blocks in turns. `busy` adds a recording and the dashboard."""
+    """The contenders get the same blocks in turns. `busy` adds a recording and the dashboard.
+
+    rtmeg polls for each block, unless it is compared with the relay that blocks.
+    """
     names = {who: unique(who) for who in ("rtmeg", *peers)}
     extra = "[record]\nstart = true\nstreams = ['clean', 'rois']\n" * busy
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(None))
         socket: zmq.Socket[bytes] = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
-        service = stack.enter_context(serving(load.folder, load.config(names["rtmeg"], extra)))
+        config = load.config(names["rtmeg"], extra, stay_awake="relay" not in peers)
+        service = stack.enter_context(serving(load.folder, config))
         socket.connect(service.address)
         for peer in peers:
             process = stack.enter_context(Process(peer, names[peer], program=PEERS))

@@ -54,5 +54,8 @@ class Load:
         self.signal: Array = (self.truth + artifact).astype(np.float32)
         scene.raw(self.signal[:10]).save(folder / "sensors_raw.fif", overwrite=True)
 
-    def config(self, name: str, extra: str = "") -> str:
-        return f"[input]\nlsl = '{name}'\nsensors = 'sensors_raw.fif'\n{TREE}{extra}"
+    def config(self, name: str, extra: str = "", stay_awake: bool = True) -> str:
+        keys = (
+            f"lsl = '{name}'\nsensors = 'sensors_raw.fif'\nstay_awake = {str(stay_awake).lower()}"
+        )
+        return f"[input]\n{keys}\n{TREE}{extra}"

@@ -1,4 +1,4 @@
-"""What rtmeg's latency is compared with. Usage: peers.py relay|mne-lsl STREAM"""
+"""What rtmeg's latency is compared with. Usage: peers.py relay|polling-relay|mne-lsl STREAM"""
 
 import sys
 import threading
@@ -8,15 +8,23 @@ import numpy as np
 import zmq
 
 
-def relay(name: str, out: Any) -> None:
-    """Computes nothing: the floor."""
+def relay(name: str, out: Any, polling: bool = False) -> None:
+    """Computes nothing: the floor. With `polling` it wakes before each block, as rtmeg can."""
     import pylsl
 
+    from rtmeg.service.pacer import Pacer
+
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", name)[0], as_numpy=True)
+
+    def pull(timeout: float) -> Any:
+        return inlet.pull_chunk(timeout, 256, min_samples=1)
+
+    wait = Pacer(pull, lambda: None).pull if polling else pull
+    topic = b"polling-relay/" if polling else b"relay/"
     while True:
-        samples, stamps = inlet.pull_chunk(1.0, 256, min_samples=1)
+        samples, stamps = wait(1.0)
         if len(stamps):
-            out.send_multipart([b"relay/", b"{}", stamps.tobytes(), samples.tobytes()])
+            out.send_multipart([topic, b"{}", stamps.tobytes(), samples.tobytes()])
 
 
 def mne_lsl(name: str, out: Any) -> None:
@@ -39,4 +47,7 @@ if __name__ == "__main__":
     socket = zmq.Context().socket(zmq.PUB)
     socket.bind("tcp://127.0.0.1:*")
     print("Streams:", socket.getsockopt_string(zmq.LAST_ENDPOINT), flush=True)
-    {"relay": relay, "mne-lsl": mne_lsl}[sys.argv[1]](sys.argv[2], socket)
+    if sys.argv[1] == "mne-lsl":
+        mne_lsl(sys.argv[2], socket)
+    else:
+        relay(sys.argv[2], socket, polling=sys.argv[1] == "polling-relay")

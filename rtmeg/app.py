@@ -29,6 +29,9 @@ from rtmeg.web.security import token_for
 
 log = logging.getLogger(__name__)
 TICK_S = 0.05
+"""How long a new subscriber or a hung worker can go unnoticed while no samples come."""
+HALT_S = 0.7
+"""Threads get this long to end, which is one search for streams. All are daemons."""
 SWITCH_INTERVAL_S = 1e-4
 """How long another thread may keep the interpreter from the block path; Python's own is 5 ms."""
 
@@ -81,9 +84,12 @@ class Service:
                 app, log_config=None, log_level="error", lifespan="off", ws="none"
             )
             self._http = uvicorn.Server(options)
-            threading.Thread(
-                target=self._http.run, args=[[listener]], name="http", daemon=True
-            ).start()
+            # Uvicorn closes its socket as it ends, which fails if that is closed already.
+            http = threading.Thread(
+                target=self._http.run, args=[[listener.dup()]], name="http", daemon=True
+            )
+            http.start()
+            stack.callback(http.join, HALT_S)
             sys.setswitchinterval(SWITCH_INTERVAL_S)
             gc.freeze()  # a full collection over all that is imported would stall several blocks
             self._stack = stack.pop_all()
@@ -116,6 +122,6 @@ class Service:
 
     def _halt(self) -> None:
         self._stop.set()
-        deadline = time.monotonic() + 0.7
+        deadline = time.monotonic() + HALT_S
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))

@@ -29,14 +29,18 @@ class Block:
 
     stream: str
     data: NDArray[np.float32]
-    """(samples, channels), read-only."""
+    """(samples, channels), read-only, in the `units` that `Client.describe` gives: T, T/m, A·m."""
     timestamps: NDArray[np.float64]
-    """Seconds on the service's LSL clock."""
+    """(samples,), in seconds on the service's LSL clock."""
     channels: tuple[str, ...]
     sfreq: float
+    """In Hz; 0 for markers."""
     flags: frozenset[str]
+    """Empty for sound samples; see docs/wire-format.md."""
     seq: int
+    """Counts this stream's blocks since the service started."""
     first_sample: int
+    """Counts its samples likewise."""
     revision: int
     """Of the operator."""
     lost: int
@@ -47,7 +51,7 @@ class Block:
     """The text of each sample of `markers`; empty for other streams."""
 
     def __getitem__(self, channel: str) -> NDArray[np.float32]:
-        """The samples of one channel."""
+        """The samples (samples,) of the channel with this name."""
         if channel not in self.channels:
             known = ", ".join(self.channels[:8]) + (", ..." if len(self.channels) > 8 else "")
             raise KeyError(f"'{self.stream}' has no channel '{channel}'. It has: {known}")
@@ -103,6 +107,12 @@ class Client:
         """The latest description of every stream: channels, units, rate, delay, bad channels.
 
         It waits for the service, so no block that is published after it returns is missed.
+
+        Returns:
+            By stream: `channels`, `types`, `units`, `sfreq` in Hz, `delay_s`, `bads` and more.
+
+        Raises:
+            LookupError: If the service has no stream of a name that was asked for.
         """
         deadline = self._deadline(self._timeout)
         while self._meta is None:
@@ -110,7 +120,14 @@ class Client:
         return dict(self._meta["streams"])
 
     def receive(self, timeout: float | None = None) -> Block:
-        """The next block. `timeout` overrides the client's own."""
+        """The next block of any of the streams.
+
+        Args:
+            timeout: Seconds to wait, in place of the client's own.
+
+        Raises:
+            TimeoutError: If nothing came in that time.
+        """
         deadline = self._deadline(self._timeout if timeout is None else timeout)
         while self._latest and self._socket.poll(0):
             self._read()
@@ -119,6 +136,7 @@ class Client:
         return self._ready.popleft()
 
     def close(self) -> None:
+        """End the subscription. Leaving a `with` block does the same."""
         self._socket.close()
 
     def __iter__(self) -> Iterator[Block]:

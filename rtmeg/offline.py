@@ -61,7 +61,15 @@ class Operator:
     _rebuilds: bool = field(repr=False)
 
     def apply(self, inst: Data) -> Data:
-        """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region."""
+        """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region.
+
+        Args:
+            inst: Data with all of `ch_names`, in any order and in SI units.
+
+        Returns:
+            A loaded copy of the same kind and times. Regions are `misc` channels, in A·m unless
+            the method normalises them.
+        """
         out = _loaded(inst)
         picks = self._picks(out.ch_names)
         if self._layout.kind == "sensor":
@@ -88,6 +96,12 @@ class Operator:
         """The lead field as the output sees it, through this operator and all before it.
 
         A source analysis of filtered data is biased unless it uses this lead field.
+
+        Args:
+            forward: A forward solution with a row for each of `ch_names`.
+
+        Returns:
+            A copy in which those rows are filtered, in the same units.
         """
         if self._layout.kind != "sensor":
             raise RtmegError("this operator gives regions. Use the one that gives channels.")
@@ -130,7 +144,13 @@ def fit(
         after: The operator that has been applied to `inst`, so that lead field and rank follow.
         center: Remove each channel's mean before fitting.
         settings: The method's keys. `region` takes a region's keys as a dictionary; `regions`
-            and `null` take dictionaries of those by name.
+            and `null` take dictionaries of those by name. Keys name their unit, as `radius_mm`.
+
+    Returns:
+        The operator, whose `matrix` is (outputs, MEG channels).
+
+    Raises:
+        RtmegError: If a setting is wrong, or the data are too short or not finite.
     """
     method = fold(method)
     spatial = [name for name, each in METHODS.items() if each.spatial]
@@ -178,7 +198,16 @@ def fit(
 
 
 def apply(inst: Data, method: str, **options: Any) -> Data:
-    """`fit` a method on `inst` and apply it there."""
+    """`fit` a method on `inst` and apply it there.
+
+    Args:
+        inst: `Raw`, `Epochs` or `Evoked`.
+        method: A spatial method's name.
+        options: As for `fit`.
+
+    Returns:
+        What `Operator.apply` gives.
+    """
     return fit(inst, method, **options).apply(inst)
 
 
@@ -186,12 +215,29 @@ def dssp(inst: Data, **options: Any) -> Data:
     """DSSP exactly as published (Sekihara et al. 2016, equation 40), on all of `inst` at once.
 
     It has no guard: a strong focal source may be removed. `apply(inst, "dssp")` has one.
+
+    Args:
+        inst: `Raw`, `Epochs` or `Evoked`.
+        options: As for `fit`, over `preset="paper"` and `center=False`.
+
+    Returns:
+        A copy with its MEG channels cleaned, in T and T/m.
     """
     return apply(inst, "dssp", **{"preset": "paper", "center": False} | options)
 
 
 def bdssp(inst: Data, region: Table, **options: Any) -> Data:
-    """bDSSP exactly as published (Sekihara et al. 2018, equation 29), on all of `inst` at once."""
+    """bDSSP exactly as published (Sekihara et al. 2018, equation 29), on all of `inst` at once.
+
+    Args:
+        inst: `Raw`, `Epochs` or `Evoked`.
+        region: The sources to keep, such as `{"center_mm": [0, 35, 60], "radius_mm": 10}`, in the
+            head frame.
+        options: As for `fit`, over `preset="paper"` and `center=False`.
+
+    Returns:
+        A copy whose MEG channels have lost the activity of strong sources elsewhere.
+    """
     return apply(inst, "bdssp", **{"preset": "paper", "center": False, "region": region} | options)
 
 
@@ -199,7 +245,13 @@ def bdssp(inst: Data, region: Table, **options: Any) -> Data:
 def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[str, mne.io.BaseRaw]:
     """What `rtmeg process` does, in memory: every stream of a config, computed causally.
 
-    `config` is a file, or its content as a dictionary. Flags become annotations.
+    Args:
+        raw: The recording, loaded or not.
+        config: A TOML file, or its content as a dictionary.
+
+    Returns:
+        A `Raw` for each stream by name, and `triggers` if there are any. Each is in SI units at its
+        own rate, with the recording's annotations and one for each flagged stretch.
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise RtmegError(f"process takes a Raw, not {type(raw).__name__}. Use fit or apply.")

@@ -153,6 +153,7 @@ def test_the_demo_ends_by_itself(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_streams_lists_and_init_writes_a_config_that_checks(folder):
     name, plain = unique(), Sender(unique("plain"), ["a", "b"])
     with Process("replay", folder / "in_raw.fif", "--loop", "--name", name) as replay:

@@ -1,6 +1,7 @@
 """The HTTP endpoint of a running service."""
 
 import contextlib
+import itertools
 import subprocess
 import sys
 import threading
@@ -10,9 +11,10 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from harness.live import FREE_PORTS, collect, joined, rtmeg, serving
+from harness.live import FREE_PORTS, collect, joined, rtmeg, serving, until
 from rtmeg.client import Client
 from tests.rig import CONFIG, Rig
+from tests.scenes import centred
 
 POWER = "[streams.alpha]\nmethod = 'power'\nfrom = 'rois'\nband_hz = [8, 12]\nzscore = true\n"
 B = {"center_mm": [40, 0, 80], "radius_mm": 10}
@@ -112,7 +114,7 @@ def test_what_get_returns_can_be_patched_back(service):
     assert service.patch(**config) == config
 
 
-def test_freeze_refit_thaw_and_forget(service):
+def test_freeze_refit_and_thaw(service):
     def revision(name):
         return service.status()["streams"][name]["revision"]
 
@@ -124,9 +126,43 @@ def test_freeze_refit_thaw_and_forget(service):
     service.until(lambda status: status["streams"]["rois"]["revision"] == frozen["revision"] + 1)
     assert not service.post("streams/rois/thaw")["frozen"]
     service.until(lambda status: status["streams"]["rois"]["revision"] > frozen["revision"] + 1)
-    assert service.post("streams/clean/forget")["method"] == "dssp"
+    assert service.http.post("/v1/streams/rois/forget").status_code == 409
     assert service.http.post("/v1/streams/nothing/freeze").status_code == 404
     assert service.http.post("/v1/streams/alpha/freeze").status_code == 409
+
+
+def test_forget_lets_the_next_burst_through_again(tmp_path):
+    rig = Rig(tmp_path)
+    quiet = rig.scene.background() + rig.scene.noise()
+    pulses = rig.scene.pulses(90, (0, 8))
+    with (
+        serving(tmp_path, rig.config() + "[refit]\nwindow_s = 1\ninterval_s = 0.2") as service,
+        contextlib.closing(rig.source()) as source,
+    ):
+        client = service.client("clean")
+
+        def clean(samples):
+            source.send(samples, speed=2)
+            return joined(collect(client, len(samples))["clean"])
+
+        def rest_until(condition):
+            """Send quiet data until the stream's figures meet `condition`."""
+            parts = itertools.cycle(np.split(quiet, 40))
+            until(
+                lambda: len(clean(next(parts))) and condition(service.status()["streams"]["clean"])
+            )
+
+        def first_pulse():
+            return rig.scene.size(centred(clean(quiet[:10] + pulses[:10]) - quiet[:10]))
+
+        clean(quiet[:1500] + pulses[:1500])
+        rest_until(lambda figures: figures["remembered"])
+        remembered = first_pulse()
+        start = service.status()["input"]["processed"]
+        rest_until(lambda now: now["samples"] - 1000 * now["operator_age_s"] > start + 1500)
+        assert service.post("streams/clean/forget")["remembered"]
+        rest_until(lambda figures: not figures["rank_removed"])
+        assert first_pulse() > 20 * remembered
 
 
 def test_a_baseline_is_taken_saved_and_loaded(service):
@@ -155,6 +191,7 @@ def test_a_baseline_is_taken_saved_and_loaded(service):
 
 
 def test_status_and_metrics_give_each_streams_figures(service):
+    service.patch(input={"screen": True})  # a change refits too, and that is timed like any refit
     status = service.status()["streams"]
     assert status["clean"]["rank_removed"] >= 2
     assert status["clean"]["cosines"][0] > 0.99
@@ -241,6 +278,7 @@ def test_token_and_curve_keys_keep_strangers_out(tmp_path):
                     outsider.receive(0)
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(tmp_path):
     with flowing(tmp_path) as service:
         (tmp_path / "schemathesis.toml").write_text("[parameters]\n'path.name' = 'alpha'\n")

@@ -61,6 +61,7 @@ def test_every_command_in_the_docs_has_such_options():
         assert all(f" {word} " in known[name] for word in words if word.startswith("--")), words
 
 
+@pytest.mark.slow
 def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     def page(name):
         return [ROOT / name]

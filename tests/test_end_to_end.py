@@ -10,10 +10,12 @@ from mne_lsl.player import PlayerLSL
 from mne_lsl.stream import StreamLSL
 
 from harness.live import FREE_PORTS, Process, Sender, collect, joined, rtmeg, serving, unique, until
+from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.table import read_table
+from rtmeg.settings.sections import Head
 from rtmeg.simulation.scene import Scene
-from tests.scenes import relative, vendor_recording
+from tests.scenes import centred, relative, vendor_recording
 
 STREAMS = """
 [regions.left]
@@ -81,6 +83,24 @@ def test_every_sample_of_a_looped_recording_arrives_once_and_in_order(
     assert service.http.get("/health").status_code == 200
 
 
+def mne_reference(raw, samples, method):
+    """What MNE makes of these samples of the MEG channels of `raw`."""
+    sensors = Sensors(raw.info)
+    if method == "hfc":
+        given = mne.io.RawArray(samples.T, sensors.info)
+        return given.add_proj(mne.preprocessing.compute_proj_hfc(given.info)).apply_proj()[:][0].T
+    compensated = bool(sensors.info.compensation_grade)
+    basis, _, _, internal = mne.preprocessing.compute_maxwell_basis(
+        sensors.info, HeadModel(sensors, Head()).origin, ignore_ref=not compensated
+    )
+    basis = basis[sensors.picks] if compensated else basis
+    weights = np.array([name not in raw.info["bads"] for name in sensors.names]) / sensors.noise
+    basis = basis / np.linalg.norm(basis * weights[:, None], axis=0)
+    moments = np.linalg.lstsq(basis * weights[:, None], (samples * weights).T)[0]
+    return (basis[:, :internal] @ moments[:internal]).T
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("vendor", ["neuromag", "ctf", "kit", "4d", "opm"])
 def test_every_vendor_runs_live_and_from_file(data, vendor, tmp_path, stack):
     table = None
@@ -95,16 +115,21 @@ def test_every_vendor_runs_live_and_from_file(data, vendor, tmp_path, stack):
     assert rtmeg("init", table or path, "--out", tmp_path / "init.toml").returncode == 0
     text = (tmp_path / "init.toml").read_text()
     streams = text[text.index("[regions.left]") :] + "[streams.fixed]\n"
-    streams += "method = 'hfc'" if table else "method = 'sss'\nfrom = 'clean'"
+    streams += "from = 'clean'\n"
+    streams += "method = 'hfc'" if table else "method = 'sss'\nregularize = true"
     name, meg = unique(), raw.get_data(Sensors(raw.info).names).T
     stack.enter_context(Process("replay", path, "--name", name, "--loop", "--speed", 2))
     service = stack.enter_context(serving(tmp_path, source(name, table) + streams))
     service.until(lambda status: status["state"] == "streaming")
-    blocks = collect(service.client(["raw", "fixed", "alpha"]), 1000, 3)
+    blocks = collect(service.client(["raw", "clean", "fixed", "alpha"]), 1000, 4)
     assert_looped(joined(blocks["raw"]), meg)
-    assert (
-        0.05 < joined(blocks["fixed"]).std(0).mean() / meg.std(0).mean() < 5
-    )  # SSS is noisy on 4D
+    # Blocks of two streams match one to one, once both subscriptions have arrived.
+    clean, fixed = ({block.first_sample: block for block in blocks[n]} for n in ("clean", "fixed"))
+    both = [start for start in clean if start in fixed]
+    given, got = (joined([each[start] for start in both]).astype(float) for each in (clean, fixed))
+    assert len(got) > 900
+    expected = mne_reference(raw, given, "hfc" if table else "sss")
+    assert relative(centred(got), centred(expected)) < 0.01
     assert not service.status()["worker"]["failures"]
     result = rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path / "out")
     assert result.returncode == 0, result.stderr

@@ -111,7 +111,7 @@ def test_a_label_takes_its_vertices_from_the_forward_solution(data, sample, tmp_
         {"head": {"forward": "own-fwd.fif"}, "regions": {"p": {"label": "patch-rh.label"}}},
         tmp_path,
     )
-    ours = Geometry(Sensors(sample.info), config).region("p", config.regions["p"]).lead
+    ours = Geometry(Sensors(sample.info), config.head, {}).region("p", config.regions["p"]).lead
     theirs = mne.forward.restrict_forward_to_label(lead, label)["sol"]["data"]
     assert relative(ours.reshape(306, -1), theirs) < 1e-6
 
@@ -120,7 +120,7 @@ def test_a_box_fills_its_extent():
     config = parse_config(
         {"head": HEAD, "regions": {"b": {"center_mm": [0, 20, 80], "size_mm": [20, 10, 0]}}}
     )
-    points = Geometry(Sensors(helmet()), config).region("b", config.regions["b"]).points
+    points = Geometry(Sensors(helmet()), config.head, {}).region("b", config.regions["b"]).points
     np.testing.assert_allclose(
         [points.min(0), points.max(0)], [[-0.01, 0.015, 0.08], [0.01, 0.025, 0.08]]
     )

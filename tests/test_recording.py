@@ -180,7 +180,7 @@ def test_labrecorder_files_read_as_in_pyxdf(data):
 
 
 def test_a_recording_from_a_newer_release_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtmeg.io.xdf.FORMAT_VERSION", 99)
+    monkeypatch.setattr("rtmeg.files.xdf_writer.FORMAT_VERSION", 99)
     with contextlib.closing(XdfWriter(tmp_path / "new.xdf")) as writer:
         writer.track(Description("raw", 100.0, ("a",), ("mag",), ("T",)), "MEG")
         writer.finish()

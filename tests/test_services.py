@@ -59,6 +59,7 @@ def decibels(part, whole):
     return 10 * np.log10(np.mean(part**2) / np.mean(whole**2))
 
 
+@pytest.mark.slow
 def test_vns_artifact_is_in_the_recording_and_gone_from_the_clean_stream(tmp_path):
     options = "--speed", 3, "--on-s", 5, "--off-s", 7
     output, blocks = run_demo("vns-suppression", tmp_path, *options, streams=["auxiliary"])
@@ -117,10 +118,12 @@ def feedback(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_feedback_follows_the_source(feedback):
     assert feedback.r >= 0.8
 
 
+@pytest.mark.slow
 def test_the_bar_shows_the_published_score_and_is_held_while_flagged(feedback):
     blocks, frames = feedback.blocks, feedback.frames
     samples, values = feedback.samples, feedback.values
@@ -141,6 +144,7 @@ def test_the_bar_shows_the_published_score_and_is_held_while_flagged(feedback):
     assert abs(published - values)[flagged > 0].max() > 0.1, "nothing had to be held"
 
 
+@pytest.mark.slow
 def test_classifier_reaches_85_percent_with_the_stimulator_on(tmp_path):
     options = "--speed", 5, "--off-s", 0
     output, blocks = run_demo("bci", tmp_path, *options, streams=["markers", "auxiliary"])

@@ -26,7 +26,9 @@ from rtmeg.stages.registry import refuse_after_maxfilter
 
 Progress = Callable[[int], None]
 BLOCKS_PER_READ = 400
+"""Four seconds: MNE's cost for each read no longer counts, and memory stays small."""
 MOVED_M = 0.003
+"""The distance at which FieldTrip and MNE Scan flag a head as moved."""
 
 
 def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:

@@ -39,7 +39,7 @@ class Engine:
         self._schedule = Schedule()
         self._diagnosed = -DIAGNOSE_S
         self._changed: set[str] = set()
-        self._durations: dict[str, float] = {}
+        self._durations: dict[str, float | None] = {}
         self._spatial: list[SpatialStage] = []
         self.tree = build_tree(config, sensors, sfreq)
         self.install(self.propose(self.tree).run())
@@ -138,7 +138,7 @@ class Engine:
                 if stage.frozen and other_bads:
                     self._changed.add(name)
                 stage.install(fit, snapshot.position)
-                self._durations[name] = result.durations[name]
+                self._durations[name] = result.durations.get(name)
 
     def _adopt(self, tree: Tree) -> None:
         for name, node in tree.nodes.items():

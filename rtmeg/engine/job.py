@@ -68,8 +68,8 @@ class Job:
                 )
                 self.stages[name] = snapshot
 
-    def run(self, clock: Callable[[], float] = lambda: 0.0) -> Result:
-        """Fit every stage that needs it, parents first. `clock` times each one."""
+    def run(self, clock: Callable[[], float] | None = None) -> Result:
+        """Fit every stage that needs it, parents first. A `clock` times each one."""
         windows = {
             name: window.extended(blocks, position)
             for name, (window, blocks, position) in self._windows.items()
@@ -84,9 +84,10 @@ class Job:
             if name not in self.stages:
                 views[name] = upstream.observed(windows[name]) if name in windows else upstream
                 continue
-            start = clock()
+            start = clock() if clock else 0
             fit = self._fit(name, upstream, result)
-            result.durations[name] = clock() - start
+            if clock:
+                result.durations[name] = clock() - start
             views[name] = upstream.below(fit.operator, fit.offset, fit.rank)
         return result
 

@@ -7,6 +7,7 @@ from rtmeg.engine.job import Result
 from rtmeg.flow.block import SampleBlock
 
 BLOCK_S = 0.01
+"""The block length of most LSL bridges."""
 REFIT_DELAY_S = 0.02
 """A refit takes effect no sooner than this after the last sample that it used."""
 

@@ -16,6 +16,7 @@ from rtmeg import __version__
 from rtmeg.arrays import Array
 
 MOST_BYTES = 1 << 30
+"""Room for the lead fields of some sixty head positions."""
 
 
 def folder() -> Path:

@@ -16,7 +16,9 @@ from rtmeg.geometry.sensors import Sensors
 from rtmeg.settings.sections import Head, Region
 
 GRID_M = 0.01
+"""Finer than the distance to any sensor, so a source between points adds no new field."""
 REGION_POINTS = 150
+"""Many times the dozen singular vectors that any method takes of a region."""
 CLEARANCE_M = 0.012
 """No source lies closer to a sensor than the scalp and skull allow."""
 BELOW_ORIGIN = 0.6

@@ -15,6 +15,7 @@ from rtmeg.methods.linalg import orthonormal, scaled_pinv
 from rtmeg.settings.stream import Multipole
 
 ILL_CONDITIONED = 1000.0
+"""The condition number at which MNE's `maxwell_filter` refuses a basis."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from rtmeg.arrays import Array
 
 Average = Callable[[Array], Array]
 TINY = 1e-150
+"""Keeps 0 / 0 finite; its square is still a normal number."""
 
 
 def coupling(measure: str, z: Array, average: Average) -> Array:

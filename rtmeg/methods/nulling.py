@@ -13,6 +13,7 @@ from rtmeg.arrays import Array
 from rtmeg.methods.regional import visible_orientations
 
 CANDIDATES = 12
+"""Beyond this many, a region's singular vectors are too weak for any α to bring them forward."""
 ALPHAS = tuple(round(0.05 * step, 2) for step in range(20))
 
 

@@ -20,8 +20,11 @@ from rtmeg.flow.description import Description
 
 log = logging.getLogger(__name__)
 FLUSH_S = 0.2
+"""What a killed service loses."""
 CHECKPOINT_FLUSHES = 10
+"""Every two seconds the file is synced, which is what a power cut loses."""
 MOST_QUEUED_BYTES = 200e6
+"""Over a minute of 306 channels at 1 kHz. A disk that far behind will not catch up."""
 
 
 class TextSample(NamedTuple):

@@ -14,6 +14,7 @@ from rtmeg.methods.prediction import Predictor, fit_predictor
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
 LOOK_BACK_S = 0.5
+"""Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0
 """The model of the channels is renewed when it is this old."""
 MOST_BAD = 0.25

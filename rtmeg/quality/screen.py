@@ -11,6 +11,7 @@ from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
 ABSURD = 1e-2
 """In T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""
 REVIEW_S = 0.5
+"""A suspect is watched this long, which a SQUID needs to settle after a jump."""
 STEADY = 6.0
 """A suspect returns when its prediction errors stay within this many deviations."""
 

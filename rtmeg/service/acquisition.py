@@ -16,9 +16,11 @@ from rtmeg.service.runtime import STALL_S, Runtime, State
 
 log = logging.getLogger(__name__)
 POLL_S = 0.1
+"""How long a silent source keeps the thread from seeing a stop."""
 LONGEST_BLOCK_S = 0.05
 """Longer chunks are cut, so that flags stay precise and the lock is never held for long."""
 SYNCHRONISE_S = 2.0
+"""liblsl renews its estimate of the clock offset this often."""
 
 
 class Acquisition:

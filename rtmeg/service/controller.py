@@ -1,5 +1,6 @@
 """What callers may do to a running service."""
 
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ class Controller:
             with runtime.lock:
                 job = engine.propose(tree)
             try:
-                result = job.run()
+                result = job.run(time.perf_counter)
             except (ArithmeticError, ValueError) as error:
                 raise RtmegError(
                     f"these settings cannot be fitted ({error}).", "streams"

@@ -17,29 +17,40 @@ TRIAL_S, TASK_S = 4, 3
 CUES = ("left", "right")
 SOURCES = [[-0.04, 0.0, 0.05], [0.04, 0.0, 0.05], [0.0, 0.035, 0.02]]
 """Left and right motor cortex, and a deep midline source; from the head's origin, in metres."""
-MOMENTS = [[0, 40e-9, 0], [0, 40e-9, 0], [150e-9, 0, 0]]
-"""Peak moments in A·m. The deep source's field is a third of that of the ongoing activity."""
+MOTOR_MOMENT = [0, 40e-9, 0]
+"""Peak moment in A·m."""
 EXTRA = {"STI101": "stim", "deep_amplitude": "misc", "stimulator": "misc"}
 """The cue as a trigger, and two channels that give the truth away."""
 
 
 class Patient:
-    """Makes blocks of 10 ms. `stimulator` may be set from another thread; None lets it cycle."""
+    """Makes blocks of 10 ms. `stimulator` may be set from another thread; None lets it cycle.
+
+    At the default `deep_moment`, in A·m, the deep source's field is a third of that of the ongoing
+    activity. It is the last of the `courses` (samples, k) and their `fields` (k, channels).
+    """
 
     def __init__(
-        self, name: str, system: str = "neuromag", seed: int = 0, on_s: float = 6, off_s: float = 10
+        self,
+        name: str,
+        system: str = "neuromag",
+        seed: int = 0,
+        on_s: float = 6,
+        off_s: float = 10,
+        deep_moment: float = 150e-9,
     ) -> None:
         self.stimulator: bool | None = None
         self.stimulating = False
         self._on_s, self._off_s = on_s, off_s
-        self._scene = scene = Scene(helmet(system), LOOP_S, seed)
+        self.scene = scene = Scene(helmet(system), LOOP_S, seed)
         parts = [scene.background_parts(count=120), scene.implant_parts(60), scene.pulse_parts(60)]
         rhythms = np.hstack([scene.rhythms([11, 11], 0.08), scene.rhythms([6], 0.05)])
         # Constant envelopes, so that only the task and the slow waxing set their amplitudes.
         quadrature = np.fft.irfft(-1j * np.fft.rfft(rhythms, axis=0), axis=0)
-        parts.append((rhythms / np.hypot(rhythms, quadrature), scene.dipoles(SOURCES, MOMENTS)))
-        self._courses = np.hstack([course for course, _ in parts], dtype=np.float32)
-        self._fields = np.vstack([field for _, field in parts], dtype=np.float32)
+        moments = [MOTOR_MOMENT, MOTOR_MOMENT, [deep_moment, 0, 0]]
+        parts.append((rhythms / np.hypot(rhythms, quadrature), scene.dipoles(SOURCES, moments)))
+        self.courses = np.hstack([course for course, _ in parts], dtype=np.float32)
+        self.fields = np.vstack([field for _, field in parts], dtype=np.float32)
         self._offsets = 30 * scene.noise(1)
         meg = Description.of_info(name, scene.sensors.info)
         self.description = replace(
@@ -50,7 +61,7 @@ class Patient:
         )
 
     def chunks(self) -> Iterator[Chunk]:
-        scene, cue = self._scene, 0
+        scene, cue = self.scene, 0
         order: list[int] = []
         rate = round(scene.sfreq)
         for start in itertools.count(0, BLOCK):
@@ -65,12 +76,12 @@ class Patient:
             amplitude = (
                 1 + 0.5 * np.sin(2 * np.pi * time / 13) + 0.25 * np.sin(2 * np.pi * time / 7.3)
             )
-            gains = np.ones(self._courses.shape[1], np.float32)
+            gains = np.ones(self.courses.shape[1], np.float32)
             gains[-4], gains[-1] = self.stimulating, amplitude
             if moving:  # imagining a hand quietens the rhythm of the opposite hemisphere
                 gains[-2 - cue] = 0.4
-            first = start % len(self._courses)
-            meg = self._courses[first : first + BLOCK] * gains @ self._fields
+            first = start % len(self.courses)
+            meg = self.courses[first : first + BLOCK] * gains @ self.fields
             meg = meg + scene.noise(BLOCK) + self._offsets
             extra = np.tile([(cue + 1) * moving, amplitude, self.stimulating], (BLOCK, 1))
             yield Chunk(np.hstack([meg, extra]), tuple(markers))

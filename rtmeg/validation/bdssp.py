@@ -52,7 +52,7 @@ def _ceiling(trial: Trial) -> float:
     return correlation(trial.deep + trial.noise, trial.truth)
 
 
-class Experiment:
+class DeepExperiment:
     def __init__(self) -> None:
         self.scene = Scene(helmet("ctf275"), 2.4, gain_error=0)
         self.scanner = Scanner.through(self.scene, DEEP)
@@ -85,7 +85,7 @@ class Experiment:
 
 
 def study(quick: bool) -> Section:
-    run = Experiment()
+    run = DeepExperiment()
     even, weak, noisy = run.trial(sir=1), run.trial(), run.trial(snr=1.5)
     cleaned, error_cm = run.bdssp(weak), run.scanner.error_cm
     shifted = np.array(

@@ -25,7 +25,7 @@ SETUP = (
 )
 
 
-class Experiment:
+class InterferenceExperiment:
     def __init__(self) -> None:
         self.scene = scene = Scene(helmet("ctf275"), 1.2, gain_error=0)
         courses = scene.rhythms([9, 17, 26, 40])
@@ -55,7 +55,7 @@ class Experiment:
 
 
 def study(quick: bool) -> Section:
-    run = Experiment()
+    run = InterferenceExperiment()
     outside, operator = run.dssp(run.outside, **PAPER)
     border, at_border = run.dssp(run.border, **PAPER)
     sizes = (10, 20, 40) if quick else (5, 10, 15, 20, 25, 30, 40, 50, 60, 80)

@@ -35,7 +35,7 @@ def first_over_second(scene: Scene, signal: Array) -> float:
 
 def study(quick: bool) -> Section:
     scene = Scene(helmet(), 0.4, gain_error=0)
-    radii: Array = np.array([1, 18, 55, 60, 64, 70, 89]) if quick else np.arange(1, 90)
+    radii: Array = np.r_[1, 18, 25:86:6, 89] if quick else np.arange(1, 90)
 
     def record(moments: Array) -> Array:
         signal = in_turn(scene, scene.dipoles(PLACES, moments))

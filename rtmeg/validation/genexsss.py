@@ -6,7 +6,7 @@ from rtmeg.arrays import Array
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.validation import plots
 from rtmeg.validation.exsss import ALONG_Z, NOISE, first_over_second, in_turn
-from rtmeg.validation.measures import fit, millimetres
+from rtmeg.validation.measures import directions, fit, millimetres
 from rtmeg.validation.section import Row, Rule, Section, near
 
 PLACES = np.array([[2, 4, 3], [-3, 2, 4]]) / 100
@@ -16,21 +16,26 @@ SETUP = (
     "Neuromag helmet, orders 8 and 3, R = 13.57 cm and 30 dB of SNR. Two dipoles of equal energy "
     "take turns, while a source 4.4 m away interferes at an SIR of 7.65 dB. The SNR is the energy "
     "of the wanted dipole's half over the other's. The sweep moves the region's centre a distance "
-    "p beyond dipole 1, away from dipole 2. Assumed: dipoles along z, a magnetic dipole as the "
-    "distant source, and two components in the projection of equation 3.52. The thesis gives "
-    "neither orientations nor that number, and ours were chosen because they come near its "
-    "Table 1."
+    "p beyond dipole 1, away from dipole 2. Assumed: a magnetic dipole as the distant source, "
+    "and two components in the projection of equation 3.52, one for each dipole. The thesis gives "
+    "no orientations, so Table 1 is recomputed for random ones. The sweep has both dipoles along "
+    "z, which comes near Table 1, so its agreement is no independent evidence."
 )
 
 
 def study(quick: bool) -> Section:
     scene = Scene(helmet(), 0.4, gain_error=0)
-    signal = in_turn(scene, np.array([scene.sized(f, 100) for f in scene.dipoles(PLACES, ALONG_Z)]))
     distant = np.outer(np.sin(2 * np.pi * 2.5 * scene.times), scene.magnet(EXTERNAL, ALONG_Z[0]))
-    data = signal + scene.sized(distant, scene.size(signal) * 10 ** (-7.65 / 20))
-    data += scene.sized(scene.noise(), NOISE * scene.size(signal))
 
-    def run(centre: Array, radius: float, components: int | None = 2) -> tuple[float, float]:
+    def record(moments: Array) -> Array:
+        fields = np.array([scene.sized(field, 100) for field in scene.dipoles(PLACES, moments)])
+        signal = in_turn(scene, fields)
+        data = signal + scene.sized(distant, scene.size(signal) * 10 ** (-7.65 / 20))
+        return np.asarray(data + scene.sized(scene.noise(), NOISE * scene.size(signal)))
+
+    along_z = record(ALONG_Z)
+
+    def run(centre: Array, radius: float, data: Array = along_z) -> tuple[float, float]:
         """Dipole 1's SNR, and the condition number of the moved basis."""
         operator = fit(
             scene,
@@ -41,7 +46,7 @@ def study(quick: bool) -> Section:
             radius_mm=float(radius),
             outer_radius_mm=135.7,
             regularize=False,
-            data_components=components,
+            data_components=2,
         )
         snr = first_over_second(scene, data @ operator.matrix.T)
         return snr, operator.report["region_condition"]
@@ -53,12 +58,26 @@ def study(quick: bool) -> Section:
     snr, condition = sweep[..., 0], sweep[:, 0, 1]
     step, radius = np.unravel_index(np.argmax(snr), snr.shape)
     theirs = snr[np.argmin(abs(steps - 2.51)), radii.tolist().index(53)]
-    plain = "Without the projection it is {:.2f}."
+    others = [record(1e-8 * directions(scene.rng, 2)) for _ in range(9 if quick else 60)]
+    turned = np.array([[run(centre, 25, data=each)[0] for centre in CENTRES] for each in others])
+    turned[:, 1] = 1 / turned[:, 1]
+
+    def table_row(key: str, dipole: int, published: float) -> Row:
+        low, middle, high = np.percentile(turned[:, dipole], [0, 50, 100])
+        chosen = run(CENTRES[dipole], 25)[0] ** (-1 if dipole else 1)
+        return Row(
+            key,
+            f"Table 1: SNR of dipole {dipole + 1}, median of {len(others)} random orientations",
+            middle,
+            published=f"{published:.2f}",
+            rule=near(published),
+            control=f"They give {low:.2f} to {high:.2f}; dipoles along z give {chosen:.2f}.",
+            explained=low <= published <= high,
+        )
+
     rows = [
-        Row("first", "Table 1: SNR of dipole 1", run(CENTRES[0], 25)[0], "{:.2f}", "1.86",
-            near(1.8562), plain.format(run(CENTRES[0], 25, None)[0])),
-        Row("second", "Table 1: SNR of dipole 2", 1 / run(CENTRES[1], 25)[0], "{:.2f}", "2.07",
-            near(2.0659), plain.format(1 / run(CENTRES[1], 25, None)[0])),
+        table_row("first", 0, 1.8562),
+        table_row("second", 1, 2.0659),
         Row("best", "Best SNR of the sweep", snr.max(), "{:.2f}", "7.41", near(7.413),
             f"At the thesis's best region, p = 2.51 cm and r = 5.3 cm, it is {theirs:.2f}."),
         Row("step", "Its distance p", steps[step], "{:.2f} cm", "2.51 cm", Rule(2, 3.02)),

@@ -14,6 +14,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.settings.sections import Control
 
 SHORTEST_TOKEN = 16
+"""Too many to guess over a network, if they are random."""
 GUARDED = ("/v1/", "/metrics")
 """The pages and `/health` hold no data, and need no token."""
 POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'"

@@ -13,6 +13,7 @@ from rtmeg.stages.common.base import Report
 from rtmeg.stages.registry import METHODS
 
 OLD_DATA_S = 1.5
+"""Older than the longest block that a scanner sends."""
 
 
 class Reply(BaseModel):

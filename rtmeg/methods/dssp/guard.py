@@ -22,6 +22,7 @@ from rtmeg.methods.linalg import complement, orthonormal, reject
 FAST_STRAIN, SLOW_STRAIN = 14.0, 3.0
 """The most that is spared. Moving metal is slow, and its many fields combine to a low strain."""
 DOUBT = 3.0
+"""Strains of sources in the brain differ by about this factor, with depth and orientation."""
 ROOMY = 0.15
 """Share of the channels' space beyond any source's reach, from which the limits apply in full."""
 DIPOLE_FIT = 0.9
@@ -29,9 +30,11 @@ DIPOLE_FIT = 0.9
 FAST_SHARE = 0.05
 """A time course is fast when this share of its variance passes the high-pass."""
 HIGH_PASS_S = 0.08
+"""Taking away a moving mean of this length three times stops breathing and the pulse."""
 MISMATCH = 0.03
 """Share of a source's power that a wrong head model spreads beyond its patch."""
 NEIGHBOURS, PATCH_RANK, MOST_PATCHES = 19, 10, 6
+"""A patch is a grid point with its 18 nearest; ten of its fields hold any source within it."""
 
 
 @dataclass(frozen=True)

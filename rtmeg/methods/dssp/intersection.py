@@ -17,8 +17,11 @@ ComponentCount = int | Literal["auto"]
 Form = Literal["inside", "outside"]
 
 NUMERICAL_FLOOR = 1e-13
+"""Eigenvalues below this share of the largest are rounding errors of double precision."""
 EDGE_MARGIN = 1.4
+"""The largest eigenvalue of noise scatters about the edge; this keeps it from counting."""
 MOST_COMPONENTS = 40
+"""Twice the papers' 20, and a bound on the block path's cost."""
 
 
 @dataclass(frozen=True)

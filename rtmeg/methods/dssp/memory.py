@@ -10,7 +10,9 @@ import numpy as np
 from rtmeg.arrays import Array
 
 SLOTS = 12
+"""Interference is forgotten in twelfths of the memory's span."""
 SLOT_RANK = 16
+"""Two moving parts and a stimulator's lead give about this many components."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ SPAN_S = 0.01
 HOLD_S = 0.25
 """An alarm that no refit answers ends this long after the last sign of interference."""
 DEVIATIONS = 8.0
+"""So far out that a day's ten million spans of noise raise no false alarm."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,71 @@
+"""The neurofeedback set-up against an ideal beamformer, for a weak and a strong source."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from rtmeg.config import load_config
+from rtmeg.engine.engine import Engine
+from rtmeg.engine.stepper import Stepper
+from rtmeg.simulation.patient import Patient
+from tests.conftest import ROOT
+from tests.scenes import feed
+
+CONFIG = load_config(ROOT / "services" / "neurofeedback" / "service.toml")
+REST, FEEDBACK = 28_000, 40_000
+pytestmark = pytest.mark.slow
+
+
+def ideal_course(patient, samples, sos):
+    """A beamformer that knows the source's field, and the true covariance of all else in band."""
+    unit = patient.scene.unit
+    others = signal.sosfilt(sos, np.tile(patient.courses[:, :-1], (2, 1)), axis=0)
+    fields, noise = patient.fields / unit, np.mean(abs(signal.sosfreqz(sos, 4096)[1]) ** 2)
+    cov = fields[:-1].T @ np.cov(others[len(others) // 2 :].T) @ fields[:-1]
+    return samples / unit @ np.linalg.solve(cov + noise * np.eye(len(unit)), fields[-1])
+
+
+def correlations(seed, moment):
+    """Of rtmeg's feedback and of the ideal one with the source's power, as the client runs it."""
+    patient = Patient("patient", seed=seed, off_s=55, deep_moment=moment)
+    chunks = itertools.islice(patient.chunks(), (REST + FEEDBACK) // 10)
+    samples = np.vstack([chunk.samples for chunk in chunks])
+    meg, truth = samples[:, :306], samples[REST:, 307] ** 2
+    stepper = Stepper(engine := Engine(CONFIG, patient.scene.sensors, 1000.0))
+    feed(stepper, meg[: REST // 2])
+    engine.stage("theta").scorer.start()
+    feed(stepper, meg[REST // 2 : REST])
+    engine.stage("theta").scorer.stop()
+    engine.stage("target").frozen = True
+    out = feed(stepper, meg[REST:])["theta"]
+    shown = np.maximum.accumulate(np.arange(FEEDBACK) * [not flags for flags in out.flags])
+    settings = CONFIG.streams["theta"]
+    sos = signal.butter(3, settings.band_hz, "band", fs=1000, output="sos")
+    course = ideal_course(patient, meg - meg[0], sos)
+    power, pole = signal.sosfilt(sos, course) ** 2, np.exp(-2 / (1000 * settings.smoothing_s))
+    ideal = signal.sosfilt(np.tile([1 - pole, 0, 0, 1, -pole, 0], (2, 1)), power)[REST:]
+    return np.corrcoef([truth, out.data[shown, 0], ideal])[0, 1:]
+
+
+@functools.cache
+def shares(moment):
+    """rtmeg's correlation over the ideal one, for each seed."""
+    ours, ideal = np.transpose([correlations(seed, moment) for seed in range(4)])
+    print(f"Figures: {moment * 1e9:.0f} nA·m, rtmeg {ours.round(2)}, ideal {ideal.round(2)}")
+    return ours / ideal
+
+
+def test_feedback_from_a_strong_source_comes_near_the_ideal():
+    assert shares(150e-9).mean() > 0.8
+
+
+def test_feedback_from_a_weak_source_reaches_half_the_ideal():
+    assert shares(60e-9).mean() > 0.5
+
+
+@pytest.mark.xfail(strict=True, reason="the beamformer is fitted on all bands, and on 30 s")
+def test_feedback_from_a_weak_source_comes_near_the_ideal():
+    assert shares(60e-9).mean() > 0.8
