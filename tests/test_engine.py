@@ -101,7 +101,7 @@ def test_the_window_equals_numpy_on_its_last_samples(sizes):
     )
     np.testing.assert_array_equal(queue.window.recent, x[-500:])
     means = x[: len(x) // 3 * 3].reshape(-1, 3, 4).mean(1)
-    np.testing.assert_allclose(queue.window.coarse, means[-166:], rtol=1e-12)
+    np.testing.assert_allclose(queue.window.coarse, means[-3000:], rtol=1e-12)
 
 
 def test_a_tap_that_nobody_drains_stays_bounded():

@@ -13,7 +13,7 @@ from harness.live import FREE_PORTS, Remote, Sender, collect, joined, n_samples,
 from rtmeg.app import Service
 from rtmeg.config import load_config
 from rtmeg.engine.job import Job
-from rtmeg.stages.dssp import DsspFitter
+from rtmeg.stages.dssp.learning import LearningFitter
 from tests.rig import Rig
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -113,7 +113,7 @@ def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, 
         raise SystemExit if fault == "dies" else np.linalg.LinAlgError("no convergence")
 
     with monkeypatch.context() as patched:
-        patched.setattr(*((DsspFitter, "fit") if fault == "fails" else (Job, "run")), broken)
+        patched.setattr(*((LearningFitter, "fit") if fault == "fails" else (Job, "run")), broken)
         source.send(rig.signal[3000:4500])
         words = {"fails": "no convergence", "hangs": "longer than 2 s", "dies": "worker died"}[
             fault

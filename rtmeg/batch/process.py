@@ -88,6 +88,7 @@ class Run:
             for parts in intake.blocks(samples, timestamps):
                 yield parts | stepper.step(parts["raw"])
             progress(start + len(samples))
+        yield from stepper.finish()
 
     def info(self, name: str) -> mne.Info:
         """The measurement info of an output, with the channels that are bad by now."""

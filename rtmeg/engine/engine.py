@@ -1,6 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,16 +57,36 @@ class Engine:
         if INVALID not in screened.flags:
             tree.queues["raw"].add(screened.data)
         blocks = {"raw": screened}
-        for name, node in tree.nodes.items():
-            if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
-                if name in self._changed:
-                    self._changed.remove(name)
-                    out = out._replace(flags=out.flags | {RECONFIGURED})
-                if name in tree.queues and not out.flags & UNRELIABLE:
-                    tree.queues[name].add(out.data)
-                blocks[name] = out
+        self._pass_down(blocks)
         blocks["raw"] = raw
         return blocks
+
+    def flush(self, staying: Tree | None = None) -> Iterator[dict[str, SampleBlock]]:
+        """The blocks that streams still hold back, with what those below them make of each.
+
+        Streams that are also part of the tree `staying` are left as they are.
+        """
+        for name, node in self.tree.nodes.items():
+            while (not staying or staying.nodes.get(name) is not node) and (
+                out := node.stage.flush()
+            ):
+                blocks = {name: self._noted(name, out)}
+                self._pass_down(blocks)
+                yield blocks
+
+    def _pass_down(self, blocks: dict[str, SampleBlock]) -> None:
+        """Add the blocks of all streams that read from those in `blocks`."""
+        for name, node in self.tree.nodes.items():
+            if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
+                blocks[name] = self._noted(name, out)
+
+    def _noted(self, name: str, out: SampleBlock) -> SampleBlock:
+        if name in self._changed:
+            self._changed.remove(name)
+            out = out._replace(flags=out.flags | {RECONFIGURED})
+        if name in self.tree.queues and not out.flags & UNRELIABLE:
+            self.tree.queues[name].add(out.data)
+        return out
 
     def rehearse(self, blocks: Mapping[str, SampleBlock]) -> None:
         """Apply the operators to the result of an earlier `process`, and change nothing."""

@@ -1,6 +1,7 @@
 """The driver for recordings: refits that are deterministic, and honest about time."""
 
 import math
+from collections.abc import Iterator
 
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
@@ -31,3 +32,10 @@ class Stepper:
         if not self._result and (job := engine.due()):
             self._result, self._ready = job.run(), engine.position + self._delay
         return blocks
+
+    def finish(self) -> Iterator[dict[str, SampleBlock]]:
+        """What is still held back at the end, cleaned with the last refit."""
+        if self._result:
+            self.engine.install(self._result)
+            self._result = None
+        return self.engine.flush()

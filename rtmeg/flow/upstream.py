@@ -39,8 +39,16 @@ class Upstream:
     @cached_property
     def cov(self) -> Array:
         """Whitened covariance of the window."""
-        half = through(self.since_window, self.window.statistics[1])
-        return self.whitener.covariance(through(self.since_window, half.T))
+        return self._whitened(self.window.statistics[1])
+
+    def weighted_cov(self, since: float) -> Array:
+        """The same for `History.covariance`."""
+        return self._whitened(self.window.history.covariance(since))
+
+    def _whitened(self, cov: Array) -> Array:
+        return self.whitener.covariance(
+            through(self.since_window, through(self.since_window, cov).T)
+        )
 
     def samples(self, count: int) -> Array:
         """The last samples (count, channels), centred, in SI units."""
@@ -49,21 +57,34 @@ class Upstream:
             self.since_window, (self.window.recent[-count:] - self.window.statistics[0]).T
         ).T
 
+    def spread(self, count: int) -> Array:
+        """The same for about `count` samples from all over the last seconds."""
+        assert self.window.recent is not None
+        some = self.window.recent[:: -max(1, len(self.window.recent) // count)]
+        return through(self.since_window, (some - self.window.statistics[0]).T).T
+
     def recent(self, filters: Array) -> Array:
         """The last samples (samples, k), centred, behind whitened `filters` (good, k)."""
         assert self.window.recent is not None
         return self._behind(filters, self.window.recent)
 
-    def coarse(self, filters: Array) -> tuple[Array, float]:
-        """The same for a longer stretch at a lower rate, and that rate."""
-        assert self.window.coarse is not None
-        return self._behind(filters, self.window.coarse), self.window.sfreq / self.window.step
+    def coarse(self, filters: Array, count: int) -> tuple[Array, float]:
+        """The same at a lower rate for up to `count` samples of the input, and that rate."""
+        window = self.window
+        assert window.coarse is not None
+        rows = window.coarse[-max(1, count // window.step) :]
+        return self._behind(filters, rows), window.sfreq / window.step
 
-    def _behind(self, filters: Array, samples: Array) -> Array:
+    def reads(self, filters: Array) -> Array:
+        """Whitened `filters` (good, k) as they apply to the window's own samples (channels, k)."""
         reads = self.whitener.filters(filters)
         for operator in reversed(self.since_window):
             back = reads if operator.writes is None else operator.writes @ reads
             reads = operator.reads @ back + (reads if operator.keep else 0)
+        return reads
+
+    def _behind(self, filters: Array, samples: Array) -> Array:
+        reads = self.reads(filters)
         courses: Array = samples @ reads - self.window.statistics[0] @ reads
         return courses
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.flow.history import History
 
 CHUNKS = 10
 """The window slides in tenths, so it holds at least nine tenths of its length."""
@@ -16,7 +17,7 @@ LEAST_SAMPLES = 40
 """Nothing is fitted on fewer."""
 RECENT_S = 2.0
 """Samples kept as they are: one default interval between refits."""
-COARSE_S, COARSE_HZ = 10.0, 100.0
+COARSE_S, COARSE_HZ = 30.0, 100.0
 """Samples kept at a low rate, to tell slow components from fast ones over several breaths."""
 
 
@@ -56,6 +57,7 @@ class Window:
 
     length: int
     sfreq: float
+    history: History
     chunks: tuple[Moments, ...] = ()
     recent: Array | None = None
     """The last samples as they are."""
@@ -74,7 +76,9 @@ class Window:
             if center
             else Moments(len(samples), 0 * samples[0], samples.T @ samples)
         )
-        window = cls(len(samples), sfreq, (moments,), samples)
+        window = cls(
+            len(samples), sfreq, History.whole(samples, sfreq, center), (moments,), samples
+        )
         return replace(window, coarse=window._means(samples))
 
     @property
@@ -101,10 +105,13 @@ class Window:
         keep = min(self.length, max(200, round(RECENT_S * self.sfreq)))
         recent = _last(self.recent, samples, max(keep, len(samples) + self.rest))
         new_rows = self._means(recent[len(recent) - len(samples) - self.rest :])
-        rows = min(self.length, round(COARSE_S * self.sfreq)) // self.step
+        rows = round(COARSE_S * self.sfreq) // self.step
         coarse, rest = _last(self.coarse, new_rows, rows), (self.rest + len(samples)) % self.step
         recent = recent if len(recent) <= keep else recent[-keep:].copy()
-        return Window(self.length, self.sfreq, tuple(chunks), recent, coarse, rest, position)
+        history = self.history.extended(samples, self.recent)
+        return Window(
+            self.length, self.sfreq, history, tuple(chunks), recent, coarse, rest, position
+        )
 
     @property
     def count(self) -> int:
@@ -127,7 +134,7 @@ class WindowQueue:
     """The block path's end of a window: it only queues blocks, at most a window of them."""
 
     def __init__(self, length: int, sfreq: float) -> None:
-        self.window = Window(length, sfreq)
+        self.window = Window(length, sfreq, History(length, sfreq))
         self._queue: deque[Array] = deque()
         self._queued = 0
         self._position = 0

@@ -10,6 +10,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.geometry.sensors import Sensors
 
 MU0_OVER_4PI = 1e-7
+POINT_COIL = np.array([[1.0, 0, 0, 0, 0, 0, 1]])
 
 
 @cache
@@ -26,13 +27,20 @@ def _definitions() -> dict[int, Array]:
 
 
 class Coils:
-    """The integration points of all MEG channels, in the head frame."""
+    """The integration points of all MEG channels, in the head frame.
 
-    def __init__(self, sensors: Sensors) -> None:
+    `references` adds the reference sensors, in the order of `sensors.info`. With `approximate`, a
+    coil that MNE does not know counts as a point magnetometer.
+    """
+
+    def __init__(
+        self, sensors: Sensors, references: bool = False, approximate: bool = False
+    ) -> None:
         pose = sensors.info["dev_head_t"]["trans"]
         parts = []
-        for channel in sensors.channels:
-            points = _definitions().get(int(channel["coil_type"]) & 0xFFFF)
+        for channel in sensors.info["chs"] if references else sensors.channels:
+            kind = int(channel["coil_type"]) & 0xFFFF
+            points = _definitions().get(kind, POINT_COIL if approximate else None)
             if points is None:
                 message = f"MNE does not know the coil of {channel['ch_name']}. Use a table."
                 raise RtmegError(message, "input.sensors")

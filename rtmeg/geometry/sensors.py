@@ -84,6 +84,12 @@ class Sensors:
             [comp["data"]["data"] for comp in self.info["comps"]],
         ]
 
+    def compensated(self, fields: Array) -> Array:
+        """Plain `fields` (all of `info`'s channels, k) as the MEG channels show them."""
+        raw = mne.io.RawArray(fields, _compensated(self.info, 0), verbose="error")
+        raw.apply_gradient_compensation(self.info.compensation_grade, verbose="error")
+        return np.asarray(raw.get_data(self.picks))
+
     def indices(self, names: Iterable[str], field: str) -> frozenset[int]:
         """The channels with these names, in any spelling."""
         for name in names:

@@ -11,6 +11,12 @@ def principal(symmetric: Array) -> tuple[Array, Array]:
     return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1])
 
 
+def inverse_root(positive: Array) -> Array:
+    """R such that `R.T @ positive @ R` is the identity."""
+    values, vectors = np.linalg.eigh(positive)
+    return np.asarray(vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0))))
+
+
 def orthonormal(columns: Array, rcond: float = 1e-8) -> Array:
     """An orthonormal basis of the columns' span, strongest direction first."""
     basis, values, _ = np.linalg.svd(columns, full_matrices=False)

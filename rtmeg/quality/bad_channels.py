@@ -13,6 +13,8 @@ from rtmeg.methods.prediction import Predictor, fit_predictor
 
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
+BORROWED_MARGIN = 3.0
+"""The neighbours whose noise a prediction amplifies may have this many times the usual variance."""
 LOOK_BACK_S = 0.5
 """Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0
@@ -85,8 +87,14 @@ def diagnose(
 def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -> list[int]:
     scores = (recent - predictor.mean).astype(np.float32) @ predictor.scores
     level = scores.std(0) * predictor.spread / sensors.noise
+    # A channel beside a wire is predicted from its neighbours with large weights, so its error is
+    # their noise, amplified. A faulty channel's error is its own.
+    scaled = predictor.precision * np.outer(sensors.noise, sensors.noise)
+    borrowed = np.sum(scaled**2, axis=1) / np.maximum(np.diag(scaled), 1e-150) ** 2 - 1
     noisy = np.zeros(len(used), bool)
     for kind in set(sensors.types):
         if (peers := used & (np.array(sensors.types) == kind)).any():
-            noisy |= peers & (level > max(NOISY * np.median(level[peers]), 0.5))
+            usual = np.median(level[peers] / np.sqrt(1 + borrowed[peers]))
+            own = level**2 - BORROWED_MARGIN * borrowed * usual**2
+            noisy |= peers & (own > 0) & (level > max(NOISY * np.median(level[peers]), 0.5))
     return [int(channel) for channel in np.flatnonzero(noisy)]

@@ -14,6 +14,11 @@ REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""
 STEADY = 6.0
 """A suspect returns when its prediction errors stay within this many deviations."""
+HEARING_S, SHARED = 0.1, 0.7
+"""After this long, a suspect whose errors correlate this well with another channel is cleared: it
+lies beside a wire, whose field is strongest there. Chance gives half of that correlation."""
+TOLERANCE = 30.0
+"""Such a channel may then stray this many times as far, as stimulators ramp up."""
 
 
 @dataclass
@@ -22,6 +27,8 @@ class Suspect:
 
     errors: list[Array] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
+    others: list[Array] = field(default_factory=list)
+    """All channels, with the suspects at zero, until the hearing."""
     count: int = 0
     strikes: int = 0
 
@@ -45,6 +52,9 @@ class Screen:
         self._suspects: dict[int, Suspect] = {}
         self._steps: Array | None = None
         self._last = np.zeros(len(noise))
+        self._hearing = max(30, round(HEARING_S * sfreq))
+        self._tolerated = np.zeros(len(noise))
+        """For each channel, the prediction error that a field has been seen to cause."""
 
     def install(self, predictor: Predictor | None, bads: frozenset[int]) -> None:
         """Take a newer model. Operators ignore `bads` from now on, so those need no repair."""
@@ -105,12 +115,19 @@ class Screen:
             trial[:, channels] -= errors
             scores = abs(trial.astype(np.float32) @ model.scores).max(1)
             if scores.max() >= JUMP:
-                found = set(model.culprits(trial[scores.argmax()])) - set(channels) - self._bads
-                if found:
+                odd = set(model.culprits(trial[scores.argmax()])) - set(channels) - self._bads
+                if found := self._beyond_tolerance(sorted(odd), channels, centred, model):
                     channels += sorted(found)
                     errors = model.errors(centred, channels)
+        others = centred[~unrepairable]
+        others[:, channels] = 0
         for column, channel in enumerate(channels):
-            if channel in known:
+            if channel in known and self._cleared(
+                channel, errors[~unrepairable, column], others, model
+            ):
+                del self._suspects[channel]
+                self.failing.pop(channel, None)
+            elif channel in known:
                 values = np.where(missing[:, channel], np.nan, data[:, channel])
                 self._watch(channel, errors[~unrepairable, column], values[~unrepairable], model)
             else:
@@ -118,6 +135,34 @@ class Screen:
                 self.repairs += 1
         data[:, channels] -= errors
         return bool(channels)
+
+    def _beyond_tolerance(
+        self, found: list[int], known: list[int], centred: Array, model: Predictor
+    ) -> set[int]:
+        sizes = abs(model.errors(centred, known + found)[:, len(known) :]).max(0) if found else []
+        return {c for c, size in zip(found, sizes, strict=True) if size > self._tolerated[c]}
+
+    def _cleared(self, channel: int, errors: Array, others: Array, model: Predictor) -> bool:
+        """Whether the suspect has just turned out to measure a field that others see too."""
+        suspect = self._suspects[channel]
+        if suspect.count >= self._hearing:
+            return False
+        suspect.others.append(others)
+        if suspect.count + len(errors) < self._hearing:
+            return False
+        errors = np.concatenate([*suspect.errors, errors])
+        own, rest = np.diff(errors), np.diff(np.concatenate(suspect.others), axis=0)
+        rest[:, list(self._bads)] = 0
+        suspect.others.clear()
+        shared = abs(own @ rest) > SHARED * np.linalg.norm(own) * np.linalg.norm(rest, axis=0)
+        # A channel that is flat or missing shows a field's prediction as its error, too.
+        values = np.concatenate(suspect.values or [np.zeros(1)])
+        alive = np.ptp(values) > 0
+        if cleared := bool(
+            alive and shared.any() and own.std() > STEADY / 2 * model.spread[channel]
+        ):
+            self._tolerated[channel] = TOLERANCE * abs(errors).max()
+        return cleared
 
     def _watch(self, channel: int, errors: Array, values: Array, model: Predictor) -> None:
         suspect = self._suspects[channel]

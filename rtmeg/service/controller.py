@@ -54,6 +54,7 @@ class Controller:
                     f"these settings cannot be fitted ({error}).", "streams"
                 ) from error
             with runtime.lock:
+                runtime.flush(staying=tree)
                 engine.install(result)
                 runtime.config, runtime.aligner = config, aligner
                 runtime.describe()

@@ -11,6 +11,10 @@ IDLE_S = 3.0
 """Nothing is kept once no page has asked for this long."""
 
 
+def _length(blocks: Mapping[str, SampleBlock]) -> int:
+    return len(blocks["raw"].timestamps) if "raw" in blocks else 0
+
+
 class Display:
     """The block path only leaves references here; the work is done when a page asks."""
 
@@ -23,9 +27,9 @@ class Display:
     def add(self, blocks: Mapping[str, SampleBlock]) -> None:
         if time.monotonic() - self._asked < IDLE_S:
             self._blocks.append(blocks)
-            self._count += len(blocks["raw"].timestamps)
+            self._count += _length(blocks)
             while self._count > self._most and self._blocks:
-                self._count -= len(self._blocks.popleft()["raw"].timestamps)
+                self._count -= _length(self._blocks.popleft())
         elif self._blocks:
             self._blocks.clear()
             self._count = 0

@@ -15,6 +15,7 @@ from rtmeg import clock
 from rtmeg.config import Config
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
+from rtmeg.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
 from rtmeg.flow.block import GAP, Layout, SampleBlock
 from rtmeg.flow.description import Description
@@ -89,6 +90,7 @@ class Runtime:
             if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
                 engine = Engine(self.config, sensors, description.sfreq)
             with self.lock:
+                self.flush()
                 self.engine, self.description, self.aligner = engine, description, aligner
                 self.describe()
 
@@ -140,6 +142,13 @@ class Runtime:
             self._last = blocks
             self._dispatch()
 
+    def flush(self, staying: Tree | None = None) -> None:
+        """Publish and record what streams with a look-ahead hold back. Call it under `lock`."""
+        for blocks in self.engine.flush(staying) if self.engine else ():
+            self.outputs.send(blocks)
+            if recorder := self.outputs.recorder:
+                recorder.add(blocks)
+
     def rehearse(self) -> None:
         """Go through the block path's arithmetic without any effect, to warm the caches."""
         with self.lock:
@@ -163,6 +172,8 @@ class Runtime:
         """What must go on while no samples come."""
         with self.lock:
             self.outputs.publisher.poll()
+            if time.perf_counter() - (self.counters.last_arrival or 0) > STALL_S:
+                self.flush()
             self.worker.supervise(self.config.refit.timeout_s)
             self._dispatch()
 
@@ -181,6 +192,7 @@ class Runtime:
     def close(self) -> None:
         with self.lock:
             self.worker.stop()
+            self.flush()
             self.outputs.publisher.close()
         if recorder := self.outputs.recorder:
             recorder.stop(1.0)

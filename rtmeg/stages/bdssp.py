@@ -38,7 +38,7 @@ class BdsspFitter(IntersectionFitter):
             removal.operator(upstream.whitener),
             upstream.rank - removal.gains.shape[1],
             self._report(upstream, found, removal),
-            smoother=removal.smoother,
+            at_work=removal.at_work,
         )
 
     def _fast_courses(self, upstream: Upstream, shared: Intersection) -> Array:

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
 from rtmeg.methods.linalg import complement, orthonormal, reject
 
 FAST_STRAIN, SLOW_STRAIN = 14.0, 3.0
@@ -62,12 +63,8 @@ def brain_model(
 
     `error` is the share of a source's power that no model explains, as from wrong sensor gains.
     """
-    fields = lead.transpose(1, 2, 0)
-    power, axes = np.linalg.eigh(fields @ fields.transpose(0, 2, 1))
-    power = np.maximum(power[:, 1:], 1e-12 * power.max())
-    dipoles = (axes[:, :, 1:] / np.sqrt(power)[:, None]).transpose(0, 2, 1) @ fields
-    spectra = (dipoles[:: 1 + len(points) // 500].reshape(-1, len(values)) @ vectors) ** 2
-    leak = np.percentile(np.cumsum(spectra[:, ::-1], axis=1)[:, ::-1], 95, axis=0)
+    dipoles = unit_dipoles(lead)
+    leak = leak_outside(dipoles, vectors)
     expected = len(values) * values[:, None] / values.sum()
     strain, misfit = (vectors.T / np.sqrt(share * expected + error) for share in (1, MISMATCH))
     contrast = float(np.clip(np.mean(1 / (expected + error)) * error / ROOMY, 0.2, 1))

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.linalg import principal
+from rtmeg.methods.linalg import decibels, principal
 
 ComponentCount = int | Literal["auto"]
 Form = Literal["inside", "outside"]
@@ -42,7 +42,9 @@ class Intersection:
     """A few outside directions that hold only noise, (channels, q)."""
 
 
-def noise_edge(values: Array) -> tuple[int, float]:
+def noise_edge(
+    values: Array, margin: float = EDGE_MARGIN, most: int | None = None
+) -> tuple[int, float]:
     """How many of the descending eigenvalues stand above the noise, and where the noise ends.
 
     The eigenvalues of noise follow the Marchenko-Pastur law, whose upper edge is
@@ -52,10 +54,10 @@ def noise_edge(values: Array) -> tuple[int, float]:
     alive = values[values > NUMERICAL_FLOOR * values[0]]
     if len(alive) < 4:
         return 0, float(values[0])
-    count = min(MOST_COMPONENTS, len(alive) // 3)
+    count = min(MOST_COMPONENTS, len(alive) // 3) if most is None else min(most, len(alive) // 2)
     while True:
         rest = values[count:]
-        edge = EDGE_MARGIN * float(rest.mean() * (1 + rest.std() / rest.mean()) ** 2)
+        edge = margin * float(rest.mean() * (1 + rest.std() / rest.mean()) ** 2)
         above = int(np.sum(values[:count] > edge))
         if above == count:
             return count, edge
@@ -116,3 +118,10 @@ def canceller(patterns: Array, blind: Array, edge: float) -> tuple[Array, Array]
     kept = values**2 > max(edge, NUMERICAL_FLOOR * values.max(initial=0) ** 2)
     kept[MOST_COMPONENTS:] = False
     return patterns @ mixing[kept].T / values[kept], references[:, kept]
+
+
+def removed_db(cov: Array, gains: Array, filters: Array) -> float:
+    """By how much `I - gains @ filters.T` lowers the power of data with this covariance."""
+    seen, before = cov @ filters, float(np.trace(cov))
+    after = before - 2 * np.sum(gains * seen) + np.sum((gains.T @ gains) * (filters.T @ seen))
+    return decibels(before, max(after, 1e-15 * before))

@@ -25,6 +25,8 @@ class OnsetTest:
     limit: float
     leak: float
     """The share of its power that a source in the brain may have outside."""
+    surge: float = np.inf
+    """A power in all beyond this is a new source in the brain."""
 
     def powers(self, centred: Array) -> tuple[Array, Array]:
         """Each sample's power outside `known`, and in all."""
@@ -54,7 +56,7 @@ class OnsetDetector:
         self.position = 0
         self.count = 0
         self.leaking = False
-        """A strong source in the brain leaks outside, so the guard should learn of it soon."""
+        """A strong source in the brain has begun, so the guard should learn of it soon."""
         self._kernel = np.full(span(sfreq), 1 / span(sfreq))
         self._past = np.zeros((2, span(sfreq) - 1))
         self._hold = round(HOLD_S * sfreq)
@@ -91,6 +93,7 @@ class OnsetDetector:
         both = np.concatenate((self._past, (residual, total)), axis=1)
         self._past = both[:, len(centred) :]
         outside = np.correlate(both[0], self._kernel)
+        self.leaking |= both[1].mean() > test.surge
         if outside.max() <= test.limit:
             return False
         self.leaking |= outside.max() > 2 * test.limit

@@ -62,6 +62,10 @@ class Stage(ABC):
     def process(self, block: SampleBlock) -> SampleBlock | None:
         """The next block; None when a stream at a lower rate has no sample yet."""
 
+    def flush(self) -> SampleBlock | None:
+        """The next of the blocks that it holds back, as no more input is coming for now."""
+        return None
+
     def phase_shift(self, freqs: Array) -> Array:
         """What it adds to the phase of a rhythm at each frequency."""
         return np.zeros(len(freqs))

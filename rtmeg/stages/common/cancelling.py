@@ -1,74 +1,64 @@
-"""The stage of the methods that subtract interference: it smooths references and spots onsets."""
+"""The stage of the methods that subtract interference: it spots onsets, and may look ahead."""
 
 import math
 from collections import deque
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 
-import numpy as np
-
 from rtmeg.arrays import Array
 from rtmeg.flow.block import ONSET, SampleBlock
-from rtmeg.methods.dssp import onset, smoothing
+from rtmeg.flow.delay import DelayLine
+from rtmeg.methods.dssp import onset
 from rtmeg.stages.common.base import Report
-from rtmeg.stages.common.spatial import Applied, Fit, Fitter, SpatialStage
+from rtmeg.stages.common.spatial import FADE_S, Applied, Fit, Fitter, SpatialStage
 
-TAIL_S = 0.15
-"""Input that is kept for a new smoother's history; more than the longest that one looks back."""
+TAIL_S = 0.37
+"""Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
 LEAKING_INTERVAL_S = 0.4
-"""While a strong brain source leaks outside, refits come this often, for the guard to see it."""
+"""While a strong brain source is new, refits come this often, for the guard to see it."""
+
+AtWork = Callable[[Fit, Sequence[Array]], Applied]
+"""Sets a fit to work, given the blocks of input that came just before."""
 
 
 @dataclass(frozen=True, eq=False)
 class CancellingFit(Fit):
-    smoother: smoothing.Smoother | None = None
+    at_work: AtWork | None = None
+    """None where the operator is applied as it is."""
     onset_test: onset.OnsetTest | None = None
     interference: Array | None = None
     """RMS of what it found in each channel."""
 
 
-class Smoothed(Applied):
-    """A fit at work, with the history that its smoother needs."""
-
-    def __init__(self, fit: Fit, smoother: smoothing.Smoother, tail: deque[Array]) -> None:
-        super().__init__(fit)
-        self._smoother = smoother
-        self._history: Array | None = None
-        if tail:
-            self._history = self._padded((np.concatenate(tail) @ fit.operator.reads).T)
-
-    def _padded(self, past: Array) -> Array:
-        return past[:, np.maximum(past.shape[1] + np.arange(-self._smoother.lags, 0), 0)]
-
-    def _map(self, samples: Array) -> Array:
-        operator = self.fit.operator
-        references = (samples @ operator.reads).T
-        if self._history is None:
-            self._history = self._padded(references[:, :1])
-        series = np.concatenate((self._history, references), axis=1)
-        self._history = series[:, len(samples) :]
-        out: Array = (references - self._smoother.noise(series)).T @ operator.writes
-        out += samples
-        return out
-
-
 class CancellingStage(SpatialStage):
-    """Flags the blocks that hold interference which its fit does not know, and asks for a refit."""
+    """Flags the blocks that hold interference which its fit does not know, and asks for a refit.
 
-    def __init__(self, fitter: Fitter) -> None:
+    With a `delay` in samples it watches the input as it comes, and cleans it that much later.
+    """
+
+    def __init__(self, fitter: Fitter, delay: int = 0) -> None:
         super().__init__(fitter)
-        self._detector = onset.OnsetDetector(self.layout.sfreq)
+        self._line = DelayLine(delay) if delay else None
+        self._behind = onset.OnsetDetector(self.layout.sfreq)
+        """Watches the output."""
+        self._ahead = onset.OnsetDetector(self.layout.sfreq) if delay else self._behind
         self._test: onset.OnsetTest | None = None
+        self._plain_level: Array | None = None
         self._tail: deque[Array] = deque()
         self._tail_count = 0
 
     @property
+    def position(self) -> int:
+        return self._ahead.position
+
+    @property
     def urgent(self) -> bool:
-        return self._detector.raised
+        return self._ahead.raised
 
     @property
     def longest_interval_s(self) -> float:
-        return LEAKING_INTERVAL_S if self._detector.leaking else math.inf
+        return LEAKING_INTERVAL_S if self._ahead.leaking else math.inf
 
     def interference(self) -> Array | None:
         return self.fit.interference if isinstance(self.fit, CancellingFit) else None
@@ -76,28 +66,43 @@ class CancellingStage(SpatialStage):
     def install(self, fit: Fit, position: int) -> None:
         super().install(fit, position)
         self._test = fit.onset_test if isinstance(fit, CancellingFit) else None
-        self._detector.answered(position, len(self._fade))
+        self._ahead.answered(position, len(self._fade))
+        if self._line:
+            self._behind.answered(position, min(len(self._fade), round(FADE_S * self.layout.sfreq)))
+            self._plain_level = fit.level if fit.offset is None else fit.level - fit.offset
+
+    def process(self, block: SampleBlock) -> SampleBlock | None:
+        if not self._line:
+            return super().process(block)
+        assert self.fit
+        self._ahead.step(self._test, self.fit.operator(block.data), self._plain_level)
+        self._line.add(block)
+        return (due := self._line.take()) and super().process(due)
+
+    def flush(self) -> SampleBlock | None:
+        held = self._line.take(everything=True) if self._line else None
+        return held and super().process(held)
 
     def rehearse(self, samples: Array) -> Array:
-        assert self.fit
+        assert self._now
         out = super().rehearse(samples)
-        copy(self._detector).step(self._test, out, self.fit.level)
+        copy(self._behind).step(self._test, out, self._now.level)
         return out
 
     def report(self) -> Report:
         report = super().report()
-        return report.model_copy(update={"onsets": self._detector.count}) if self._test else report
+        return report.model_copy(update={"onsets": self._ahead.count}) if self._test else report
 
     def _start(self, fit: Fit) -> Applied:
-        if isinstance(fit, CancellingFit) and fit.smoother:
-            return Smoothed(fit, fit.smoother, self._tail)
+        if isinstance(fit, CancellingFit) and fit.at_work:
+            return fit.at_work(fit, self._tail)
         return Applied(fit)
 
     def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
-        assert self.fit
+        assert self._now
         self._tail.append(block.data)
         self._tail_count += len(block.data)
         while self._tail_count - len(self._tail[0]) >= TAIL_S * self.layout.sfreq:
             self._tail_count -= len(self._tail.popleft())
-        raised = self._detector.step(self._test, out, self.fit.level)
+        raised = self._behind.step(self._test, out, self._now.level)
         return block.flags | {ONSET} if raised else block.flags

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -18,12 +19,15 @@ from rtmeg.methods.dssp.intersection import (
     Intersection,
     canceller,
     intersect,
+    removed_db,
     unshrunk,
 )
-from rtmeg.methods.linalg import decibels, orthonormal, reject
+from rtmeg.methods.linalg import orthonormal, reject
 from rtmeg.settings.base import fold, problem
 from rtmeg.settings.stream import Auto, Count, Stream
 from rtmeg.stages.common.base import Context, Report
+from rtmeg.stages.common.cancelling import AtWork
+from rtmeg.stages.common.references import Smoothed
 from rtmeg.stages.common.spatial import Fit, Fitter
 from rtmeg.stages.common.subspaces import Subspace, Subspaces
 
@@ -126,6 +130,10 @@ class Canceller(NamedTuple):
     filters: Array
     smoother: smoothing.Smoother | None = None
 
+    @property
+    def at_work(self) -> AtWork | None:
+        return partial(Smoothed, self.smoother) if self.smoother else None
+
     def operator(self, whitener: Whitener) -> LinearMap:
         return LinearMap.removing(self.gains, self.filters, whitener, adaptive=True)
 
@@ -202,13 +210,10 @@ class IntersectionFitter(Fitter):
         self, upstream: Upstream, found: Components, removal: Canceller
     ) -> IntersectionReport:
         gains, filters, _ = removal
-        seen = upstream.cov @ filters
-        before = float(np.trace(upstream.cov))
-        after = before - 2 * np.sum(gains * seen) + np.sum((gains.T @ gains) * (filters.T @ seen))
         return IntersectionReport(
             dimension=found.space.size,
             rank_removed=gains.shape[1],
             cosines=found.shared.cosines[:MOST_COMPONENTS].tolist(),
-            power_removed_db=decibels(before, max(after, 1e-15 * before)),
+            power_removed_db=removed_db(upstream.cov, gains, filters),
             spared=found.spared.shape[1],
         )

@@ -20,6 +20,8 @@ from rtmeg.stages.common.base import Context, Method, Report, Stage
 
 FADE_S = 0.02
 """Long enough to keep a swap out of the band below 50 Hz, and short against a refit's time."""
+GLIDE_S = 2.0
+"""A change of level that takes this long stays below the band in which MEG is read."""
 YOUNG_S = 1.0
 """An adaptive stage may move its level for this long, in which it is refitted three times."""
 
@@ -35,9 +37,14 @@ class Fit:
     warming_up: bool = False
     state: Any = None
     """What the fitter wants back at the next refit."""
+    fade_s: float = FADE_S
+    """How long it takes over from the fit before it, unless the stage is in a hurry."""
 
     offset: Array | None = None
     """Added to the output. This and the rest are filled in by `refit`."""
+    glide: Array | None = None
+    """Added to that offset by and by, in the course of `GLIDE_S`."""
+    glide_samples: int = 0
     level: Array | None = None
     """The output for the window's mean."""
     geometry: Geometry | None = None
@@ -67,6 +74,10 @@ class Fitter(ABC):
     @abstractmethod
     def fit(self, upstream: Upstream, state: Any) -> Fit: ...
 
+    def settled(self, fit: Fit, offset: Array, upstream: Upstream) -> Array:
+        """Where the `offset` with which `fit` starts should have gone after `GLIDE_S`."""
+        return offset
+
 
 def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) -> Fit:
     """A new fit whose output continues at the level of the previous one."""
@@ -81,6 +92,8 @@ def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) 
         born=born,
     )
     offset = _offset(fit, previous, upstream, fitter.layout)
+    if offset is not None and (glide := fitter.settled(fit, offset, upstream) - offset).any():
+        fit = replace(fit, glide=glide, glide_samples=max(1, round(GLIDE_S * fitter.layout.sfreq)))
     return replace(fit, offset=offset, level=upstream.below(fit.operator, offset, fit.rank).mean)
 
 
@@ -104,6 +117,8 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
         before = previous.operator(upstream.mean) + (
             0 if previous.offset is None else previous.offset
         )
+        if previous.glide is not None:
+            before += previous.glide * min(1, (upstream.time - previous.time) / GLIDE_S)
     if young:
         new, old = np.sum(upstream.whitener.fields(np.column_stack([level, before])) ** 2, axis=0)
         if new < old / 2 or not fit.operator.reads.size:
@@ -118,6 +133,9 @@ class Applied:
         self.fit = fit
         self._offset = fit.offset
         self._centre = centred and fit.warming_up and fit.offset is None
+        self._glided = 0
+        self.level = fit.level
+        """The present output for the window's mean."""
 
     def __call__(self, samples: Array) -> Array:
         out = self._map(samples)
@@ -125,6 +143,11 @@ class Applied:
             self._offset, self._centre = -out[0], False
         if self._offset is not None:
             out += self._offset
+        if (glide := self.fit.glide) is not None:
+            steps = self._glided + np.arange(1, len(out) + 1)
+            moved = np.minimum(steps / self.fit.glide_samples, 1)[:, None] * glide
+            out += moved
+            self._glided, self.level = int(steps[-1]), self.fit.level + moved[-1]
         return out
 
     def _map(self, samples: Array) -> Array:
@@ -143,16 +166,19 @@ class SpatialStage(Stage):
         self.forgetful = False
         """Refit once without the fitter's state."""
         self.error: str | None = None
-        self.position = 0
-        """Samples so far."""
         self._now: Applied | None = None
         self._old: Applied | None = None
-        self._fade = np.linspace(1, 0, max(1, round(FADE_S * self.layout.sfreq)) + 2)[1:-1, None]
+        self._fade = np.zeros((0, 1))
         self._faded = 0
 
     @property
     def fit(self) -> Fit | None:
         return self._now.fit if self._now else None
+
+    @property
+    def position(self) -> int:
+        """A count of samples that `install` gets back, if the stage needs to know a fit's age."""
+        return 0
 
     @property
     def urgent(self) -> bool:
@@ -173,13 +199,14 @@ class SpatialStage(Stage):
         # An operator that still reads a newly bad channel must go at once.
         self._old = self._now if self.fit and self.fit.whitener is fit.whitener else None
         self._now = self._start(fit)
-        self._faded = 0
+        calm = not self.urgent and self.longest_interval_s == math.inf
+        count = max(1, round((fit.fade_s if calm else FADE_S) * self.layout.sfreq))
+        self._fade, self._faded = np.linspace(1, 0, count + 2)[1:-1, None], 0
         self.revision += 1
 
-    def process(self, block: SampleBlock) -> SampleBlock:
+    def process(self, block: SampleBlock) -> SampleBlock | None:
         assert self._now
         samples = block.data
-        self.position += len(samples)
         out = self._now(samples)
         flags = self._inspect(block, out)
         warming_up = self._now.fit.warming_up

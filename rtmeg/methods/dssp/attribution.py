@@ -1,0 +1,80 @@
+"""The guard: which of the components that stand out come from the brain.
+
+The components are uncorrelated time courses of unit variance, with patterns P. Any rotation of
+them is as uncorrelated, so the brain's are sought among all combinations r. The one taken is that
+whose pattern `P r` costs least under the brain's prior, relative to what the rest of the patterns
+gain under the interference's prior by losing it:
+
+    (rᵀ Pᵀ K_brain⁻¹ P r) · (rᵀ (Pᵀ K_outside⁻¹ P)⁻¹ r)
+
+These odds against the brain follow from the ratio of the two likelihoods when the strengths are
+unknown. They are no part of the papers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods.dssp.priors import SMOOTHNESS, Priors
+from rtmeg.methods.linalg import complement
+
+WEAK_RATIO, WEAK_ALLOWANCE = 3.0, 2.0
+"""A component with under this many times the model's variance has a noisy pattern, which raises
+its strain. It is allowed this much more, as little is gained by removing it."""
+STRAIN_LIMIT = 18.0
+"""Dipoles 5 mm beyond the source space stay under this, and a wire's fields lie above."""
+DOUBT = 0.4
+"""From this share of either limit on, the guard spares a component without being sure."""
+SEARCH_STEPS = 12
+"""About one for each factor of ten in the components' power."""
+
+
+@dataclass(frozen=True, eq=False)
+class Attribution:
+    brain: Array
+    """Orthonormal combinations (r, k) of the time courses."""
+    doubtful: Array
+    """For each of them, whether interference would explain it about as well."""
+
+
+def attribute(patterns: Array, ratios: Array, priors: Priors) -> Attribution:
+    """`patterns` are (channels, r); `ratios` (r,) are their variances over the model's."""
+    power = patterns.T @ patterns
+    brain_cost = patterns.T @ priors.brain @ patterns
+    outside_cost = patterns.T @ priors.outside @ patterns
+    open_ = np.eye(len(ratios))
+    taken, refused, doubtful = open_[:, :0], open_[:, :0], []
+    while size := open_.shape[1]:
+        rest = np.hstack([open_, refused])
+        gain = np.linalg.inv(rest.T @ outside_cost @ rest)[:size, :size]
+        odds, best = _least_product(open_.T @ (brain_cost + SMOOTHNESS * power) @ open_, gain)
+        if odds > priors.odds_limit:
+            break
+        course = open_ @ best
+        strain = (course @ brain_cost @ course) / (course @ power @ course)
+        allowance = WEAK_ALLOWANCE if course**2 @ (1 / ratios) > 1 / WEAK_RATIO else 1
+        if strain < allowance * STRAIN_LIMIT:
+            taken = np.column_stack([taken, course])
+            doubtful.append(max(odds / priors.odds_limit, strain / STRAIN_LIMIT) > DOUBT)
+        else:
+            refused = np.column_stack([refused, course])
+        open_ = open_ @ complement(best[:, None])
+    return Attribution(taken, np.array(doubtful, bool))
+
+
+def _least_product(first: Array, second: Array) -> tuple[float, Array]:
+    """The least `(rᵀ first r)(rᵀ second r)` over unit vectors r, and that r.
+
+    It is the lowest eigenvector of `t first + second / t` for some t. The product has many local
+    minima, so t is searched over its whole range.
+    """
+    a, b = (np.maximum(np.linalg.eigvalsh(each)[[0, -1]], 1e-150) for each in (first, second))
+    factors = np.geomspace(b[0] / a[1], b[1] / a[0], SEARCH_STEPS)[:, None, None]
+    trials = np.linalg.eigh(factors * first + second)[1][..., 0]
+    best = trials[np.argmin(np.vecdot(trials @ first, trials) * np.vecdot(trials @ second, trials))]
+    for _ in range(2):
+        best = np.linalg.eigh(first / (best @ first @ best) + second / (best @ second @ best))[1][
+            :, 0
+        ]
+    return float((best @ first @ best) * (best @ second @ best)), best

@@ -1,0 +1,160 @@
+"""A model of what a recording holds without interference, and what stands out from it.
+
+The model is `M = B + D`. B, the ongoing brain activity, has the eigenvectors of the lead field's
+Gram matrix and a power of its eigenvalues. D is each channel's own noise. Both are learnt by
+maximum likelihood from what is left once the components that stand out are set aside.
+
+The components are the generalised eigenvectors of the covariance against M (compare GEDAI, Ros et
+al. 2025). Where DSSP's subspace either protects a direction or reads interference from it, M
+weighs every direction by how much brain it holds, which matters most with few channels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from rtmeg.arrays import Array
+from rtmeg.methods.dssp.intersection import noise_edge
+from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.linalg import principal
+
+HEADROOM = 1.5
+"""The brain's variance is taken as this much larger than it is, as it varies with direction."""
+EXPONENTS = np.arange(0.8, 1.55, 0.1)[:, None]
+"""Powers of the Gram eigenvalues: above 1 for sources deeper than the source space reaches."""
+LEAST_EDGE, BULK_MARGIN = 1.8, 1.2
+"""A component stands out beyond this many times the model's variance, and this far beyond the
+Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
+MOST_STANDING_OUT = 56
+"""Room for the most interference that is removed, and for strong sources in the brain."""
+CLEARLY = 2.0
+"""Components this far beyond the edge are set aside while learning. Weaker ones stay in, or the
+model would shrink step by step."""
+NOISE_SPREAD, NOISE_SAMPLES = 0.7, 100
+"""The deviation of the log variance between channels of one kind, and the most samples that one
+channel's estimate is trusted as. Where the brain or a wire hides its noise, the kind's prevails."""
+ONE_CHANNEL = 0.7
+"""A pattern with this share of its power in one channel is that channel's noise."""
+GAIN_FLOOR = 3e-5
+"""Gains that are off by 0.5 % turn this share of the brain's power into noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Variances of the weighted samples, in whitened units."""
+
+    brain: Array
+    """Along each of the Gram eigenvectors."""
+    noise: Array
+    """In each channel."""
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """`C = patterns @ diag(ratios) @ patterns.T`, and `M = patterns @ patterns.T`."""
+
+    ratios: Array
+    """Each component's variance over the model's, largest first."""
+    patterns: Array
+    filters: Array
+    """(channels, channels), with `filters.T @ patterns` the identity."""
+    count: int
+    """How many stand out."""
+    edge: float
+
+
+def first_guess(cov: Array, priors: Priors) -> Background:
+    """From the middle of the covariance's spectrum, which a few strong sources hardly move."""
+    values, size = principal(cov)[0], len(cov)
+    alive = max(1, int(np.sum(values > 1e-12 * values[0])))
+    start = min(size, alive) // 3
+    noise = values[start:].mean() + 1e-12 * values[0] + 1e-30
+    middle = slice(start // 2, start + 1)
+    level = np.median(values[middle] / np.maximum(priors.values[middle], 1e-9 * priors.values[0]))
+    return Background(level * priors.values, np.full(size, noise))
+
+
+def decompose(cov: Array, model: Background, priors: Priors) -> Decomposition:
+    fields = priors.vectors * np.sqrt(HEADROOM * model.brain)
+    expected = fields @ fields.T
+    floor = GAIN_FLOOR * model.brain.mean() + 1e-14 * np.trace(cov) / len(cov)
+    expected[np.diag_indices(len(cov))] += model.noise + floor
+    root = np.linalg.cholesky(expected)
+    white = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
+    ratios, turn = principal(white @ cov @ white.T)
+    edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, MOST_STANDING_OUT)[1])
+    count = min(int(np.sum(ratios > edge)), MOST_STANDING_OUT, len(cov) // 2)
+    return Decomposition(ratios, root @ turn, white.T @ turn, count, edge)
+
+
+def fitted(
+    cov: Array, model: Background, priors: Priors, kinds: Array | None, seconds: float, steps: int
+) -> tuple[Decomposition, Background]:
+    """The decomposition after some `steps` of learning from `model`, and the model one step on."""
+    for _ in range(steps):
+        model = learn(model, decompose(cov, model, priors), priors, kinds, seconds)
+    found = decompose(cov, model, priors)
+    return found, learn(model, found, priors, kinds, seconds)
+
+
+def learn(
+    model: Background, found: Decomposition, priors: Priors, kinds: Array | None, seconds: float
+) -> Background:
+    """One step towards the model that fits best.
+
+    Args:
+        model: The one that `found` was made with.
+        kinds: Each good channel's type; None where a noise covariance has made them all alike.
+        seconds: How much data the covariance holds.
+    """
+    aside = found.ratios > CLEARLY * found.edge
+    aside[found.count :] = False
+    brain, scale = _spectrum(model, found.filters[:, ~aside], found.ratios[~aside], priors)
+    if kinds is None:
+        return Background(brain, scale * model.noise)
+    power = found.patterns**2 / model.noise[:, None]
+    aside &= power.max(0) < ONE_CHANNEL * power.sum(0)
+    noise = _channel_noise(model.noise, found, aside, kinds, NOISE_SAMPLES * min(seconds, 1))
+    return Background(brain, noise * scale * np.median(model.noise / noise))
+
+
+def _spectrum(
+    model: Background, filters: Array, ratios: Array, priors: Priors
+) -> tuple[Array, float]:
+    """The brain's variances, and a factor for the noise, from the components that are left."""
+    noise = model.noise @ priors.vectors**2
+    expected = HEADROOM * model.brain + noise + GAIN_FLOOR * model.brain.mean()
+    seen = (priors.vectors.T @ filters) ** 2
+    observed = expected * (seen @ ratios) / seen.sum(1) + 1e-9 * noise
+    trust = np.minimum(seen.sum(1) * expected, 1) ** 2
+    shapes = (np.maximum(priors.values, 0) / priors.values[0]) ** EXPONENTS
+    quarter = max(1, len(noise) // 4)
+    level = np.median(observed[:quarter] / (shapes[:, :quarter] + 1e-12), axis=1, keepdims=True)
+    scale = np.full_like(level, np.mean((observed / noise)[-quarter:]))
+    for _ in range(15):  # multiplicative updates of the Itakura-Saito fit, for each exponent
+        fitted = level * shapes + scale * noise
+        up, down = trust * observed / fitted**2, trust / fitted
+        level = level * (np.vecdot(up, shapes) / np.vecdot(down, shapes))[:, None]
+        scale = scale * (up @ noise / (down @ noise))[:, None]
+    fitted = level * shapes + scale * noise
+    best = int(np.argmin((np.log(fitted) + observed / fitted) @ trust))
+    return level[best] * shapes[best], float(scale[best, 0])
+
+
+def _channel_noise(
+    noise: Array, found: Decomposition, aside: Array, kinds: Array, samples: float
+) -> Array:
+    squares = found.filters**2
+    precision, observed = squares[:, ~aside].sum(1), squares[:, ~aside] @ found.ratios[~aside]
+    ratio = observed / precision + 1e-12
+    ratio /= np.median(ratio)  # a misfit that all channels share is left to `_spectrum`
+    # No channel's noise exceeds what all the others leave unpredicted of it.
+    unpredicted = 1 / (squares @ (1 / np.maximum(found.ratios, 1)))
+    estimate = np.log(np.clip(noise + (ratio - 1) / precision, noise / 5, unpredicted))
+    information = samples / 2 * (noise * precision) ** 2
+    usual = np.empty(len(noise))
+    for kind in np.unique(kinds):
+        usual[kinds == kind] = np.median(estimate[kinds == kind])
+    share = information / (information + NOISE_SPREAD**-2)
+    return np.asarray(np.exp(usual + share * (estimate - usual)))

@@ -1,0 +1,62 @@
+"""Where the output's level should go.
+
+A new operator continues at the old one's level, so whatever artifact was in the output before it
+was known would stay there as an offset. A static field cannot be told from the sensors' own
+offsets, so what can be done about it depends on how large those are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtmeg.arrays import Array
+
+NEGLIGIBLE = 2.0
+"""A cleaned mean under this many times the signal's size, or under this part of the offset, shows
+that the sensors' own offsets do not matter."""
+DRIFT_PER_S = 0.01
+"""Otherwise the level moves by at most this share of the signal's size in a second, which is less
+than the sensors drift."""
+
+
+class LongMean(NamedTuple):
+    """The input's mean since the start, in which slow artifact averages out."""
+
+    value: Array
+    seconds: float
+
+    def added(self, mean: Array, seconds: float) -> "LongMean":
+        total = self.seconds + seconds
+        return LongMean(self.value + (mean - self.value) * (seconds / max(total, 1e-9)), total)
+
+
+NO_MEAN = LongMean(np.zeros(1), 0.0)
+
+
+def settled(
+    offset: Array,
+    cleaned_mean: Array,
+    lasting: Array,
+    signal: Array,
+    whiten: Callable[[Array], Array],
+    seconds: float,
+) -> Array:
+    """The offset to reach in `seconds`. All arrays are in SI units.
+
+    Args:
+        offset: What is added to the output now, (channels,).
+        cleaned_mean: The operator's output for the window's mean.
+        lasting: The offset with which the output's long-term mean is the input's.
+        signal: Some centred output, (samples, channels).
+        whiten: From (channels, ...) to units in which the good channels are alike.
+    """
+
+    def size(fields: Array) -> float:
+        return float(np.sqrt(np.mean(whiten(fields) ** 2)))
+
+    usual = size(signal.T)
+    if size(cleaned_mean) < max(NEGLIGIBLE * usual, size(offset) / NEGLIGIBLE):
+        return np.zeros_like(offset)
+    step = lasting - offset
+    return np.asarray(offset + step * min(1, DRIFT_PER_S * seconds * usual / (size(step) + 1e-150)))

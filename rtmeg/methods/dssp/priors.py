@@ -1,0 +1,108 @@
+"""What the fields of the brain look like, and what those of interference look like.
+
+Each is a Gaussian over field patterns, whose covariance is the Gram matrix of many sources of
+equal power. A pattern's cost under one is its squared Mahalanobis distance. The brain's cost of a
+pattern of unit norm is called its strain: about 1 for a source in the brain, and 30 or more for
+metal on the scalp. The ratio of the two costs is called the odds against the brain.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods import beamspace
+from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
+from rtmeg.methods.linalg import inverse_root
+
+UNEXPLAINED = 5e-4
+"""Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
+and a pattern is estimated with noise."""
+SCALP_SHARE = 1e-3
+"""Dipoles on the scalp can mimic the brain, so they get only enough weight to claim what the
+brain explains far worse."""
+SMOOTHNESS = 0.6
+"""Added to the strain in the odds, as the brain's prior would favour fields as smooth as a room's."""
+LOWEST_ODDS, HIGHEST_ODDS = 0.3, 1.5
+"""The limit on the odds stays in this range, since mixing and noise move all odds towards 1."""
+FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 2, 300, 0.03
+"""A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """All in whitened units; matrices are (channels, channels)."""
+
+    values: Array
+    vectors: Array
+    """The eigenvalues and eigenvectors of the lead field's Gram matrix, largest first."""
+    brain: Array
+    outside: Array
+    """The two precision matrices."""
+    brain_cov: Array
+    dipoles: Array
+    """Two orthonormal fields for each place in the brain, (n, 2, channels)."""
+    leak: Array
+    """For each size of subspace, the share that a very superficial dipole has outside it."""
+    odds_limit: float
+    """The odds against the brain up to which a component counts as brain, with these sensors."""
+    mistakable: float
+    """The share of the brain's dipoles that exceed it."""
+
+
+def _gram(lead: Array) -> Array:
+    """With equal power from each place of `lead` (channels, n, 3), and a mean eigenvalue of 1."""
+    sizes = np.sqrt(np.sum(lead**2, axis=(0, 2)))
+    flat = (lead / np.maximum(sizes, 1e-9 * sizes.max())[:, None]).reshape(len(lead), -1)
+    gram = flat @ flat.T
+    return np.asarray(gram * len(gram) / np.trace(gram))
+
+
+def _precision(cov: Array) -> Array:
+    return np.asarray(np.linalg.inv(cov + UNEXPLAINED * np.eye(len(cov))))
+
+
+def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
+    """From the lead fields (channels, n, 3) of the brain, of the surroundings and of the scalp."""
+    values, vectors = beamspace.spectrum(lead)
+    dipoles = unit_dipoles(lead)
+    brain = _gram(lead)
+    outside = sum(map(_gram, shells)) / len(shells) + SCALP_SHARE * _gram(scalp)
+    precisions = _precision(brain), _precision(outside)
+
+    def odds(fields: Array) -> Array:
+        fields = fields[:, :: 1 + fields.shape[1] // 1000]
+        own, other = (np.sum(fields * (each @ fields), axis=0) for each in precisions)
+        return np.asarray((own + SMOOTHNESS * np.sum(fields**2, axis=0)) / (other + 1e-150))
+
+    inner = odds(dipoles.reshape(-1, len(lead)).T)
+    outer = np.percentile(odds(np.hstack([shell.reshape(len(lead), -1) for shell in shells])), 1)
+    # Midway between nearly all of the brain and nearly all interference; where the two overlap,
+    # at the interference's end, or the room itself would be spared.
+    middle = min(np.sqrt(np.percentile(inner, 95) * outer), 1.2 * outer)
+    limit = float(np.clip(middle, LOWEST_ODDS, HIGHEST_ODDS))
+    leak, mistakable = leak_outside(dipoles, vectors), float(np.mean(inner > limit))
+    return Priors(
+        values, vectors, *precisions, brain, dipoles.astype(np.float32), leak, limit, mistakable
+    )
+
+
+def focused(priors: Priors, patterns: Array) -> Array:
+    """The brain's precision matrix once its sources have gathered where `patterns` arise.
+
+    This is the reweighted minimum norm of FOCUSS (Gorodnitsky and Rao 1997). A focal source is
+    far better told from interference by its own patch than by the whole brain.
+    """
+    size = len(patterns)
+    flat, weights, precision = priors.dipoles.reshape(-1, size), 1.0, priors.brain
+    for _ in range(FOCUSING_STEPS):
+        solved = precision @ patterns
+        solved = solved @ inverse_root(patterns.T @ solved)
+        power = np.sum((flat @ solved.astype(np.float32)).reshape(len(flat) // 2, -1) ** 2, axis=1)
+        shares = weights**2 * power.astype(float)
+        weights = shares / shares.sum()
+        best = np.argsort(weights)[-FOCUS_POINTS:]
+        sizes = np.sqrt(np.asarray(weights)[best] * size / 2)[:, None, None]
+        fields = (priors.dipoles[best] * sizes).reshape(-1, size)
+        precision = _precision(fields.T @ fields + FOCUS_FLOOR * priors.brain_cov)
+    return precision

@@ -1,0 +1,124 @@
+"""From a covariance to the interference's patterns and the references that measure it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods.dssp import unmixing
+from rtmeg.methods.dssp.attribution import attribute
+from rtmeg.methods.dssp.background import CLEARLY, Background, Decomposition
+from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
+from rtmeg.methods.dssp.priors import Priors, focused
+from rtmeg.methods.dssp.spectra import band_covariances
+from rtmeg.methods.linalg import complement, decibels, inverse_root, principal
+
+Courses = Callable[[Array], tuple[Array, float]]
+"""Gives the samples (n, k) behind some filters (channels, k), at a low rate, and that rate."""
+PROBES = 12
+"""Directions of each kind from which the spectra of the brain and of the noise are taken."""
+COSTLY_DB = -5.0
+"""From here on, what cleaning subtracts of the brain and the noise is worth a warning."""
+MISTAKABLE = 0.05
+"""The same for the share of the brain that the guard cannot protect."""
+FOCAL_RATIO = 15.0
+"""A brain component this far above the model has a pattern clean enough to be localised."""
+
+
+@dataclass(frozen=True, eq=False)
+class Interference:
+    """Whitened; `x - patterns @ filters.T @ x` holds none of it, and all of `spared`."""
+
+    patterns: Array
+    filters: Array
+    """(channels, r). Without interference, the references would have unit variance."""
+    ratios: Array
+    """The variance that each does have, largest first. They are uncorrelated."""
+    spared: Array
+    """The brain's components that stand out, as patterns of unit-variance courses (channels, k)."""
+    doubtful: Array
+    """For each of those, whether it may be interference after all."""
+    probes: Array
+    """Filters (channels, q) that pass neither the interference nor `spared`."""
+
+    @property
+    def cosines(self) -> Array:
+        """The correlation of each reference with the interference in it."""
+        return np.asarray(np.sqrt(np.maximum(1 - 1 / self.ratios, 0)))
+
+    @property
+    def gains(self) -> Array:
+        """`patterns`, shrunk to what a fixed matrix best subtracts: Wiener's gains."""
+        return np.asarray(self.patterns * self.cosines**2)
+
+
+def find_interference(
+    found: Decomposition, priors: Priors, courses: Courses, threshold: float
+) -> Interference:
+    """Part what stands out into interference and brain. `threshold` is the least cosine removed."""
+    ratios = found.ratios[: found.count]
+    patterns = found.patterns[:, : found.count] * np.sqrt(ratios)
+    filters = found.filters[:, : found.count] / np.sqrt(ratios)
+    owner = attribute(patterns, ratios, priors)
+    mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
+    rows = np.linalg.inv(mixing)[:count]
+    scale = inverse_root(rows / ratios @ rows.T)
+    strengths, turn = principal(scale.T @ rows @ rows.T @ scale)
+    # Interference comes as a series of falling strengths. Weak components alone are chance.
+    kept = (1 - 1 / strengths >= threshold**2) & (strengths[:1] > CLEARLY * found.edge)
+    kept[MOST_COMPONENTS:] = False
+    rest = found.filters[:, found.count :]
+    modes = priors.vectors[:, np.r_[: min(PROBES, len(rest)), -min(PROBES, len(rest)) : 0]]
+    return Interference(
+        patterns @ mixing[:, :count] @ np.linalg.inv(scale @ turn).T[:, kept],
+        filters @ rows.T @ scale @ turn[:, kept],
+        strengths[kept],
+        patterns @ mixing[:, count:],
+        owner.doubtful,
+        rest @ (rest.T @ modes),
+    )
+
+
+def _unmixed(
+    patterns: Array, filters: Array, ratios: Array, brain: Array, priors: Priors, courses: Courses
+) -> tuple[Array, int]:
+    """The mixing matrix (r, r): first the interference, with its count, then `brain` in order."""
+    turn, count = np.hstack([complement(brain), brain]), len(ratios) - brain.shape[1]
+    if count in (0, len(ratios)):
+        return turn, count
+    fields, model = patterns @ turn, turn.T / ratios @ turn
+    focal = np.diag(model)[count:].min() < 1 / FOCAL_RATIO
+    precision = focused(priors, fields[:, count:]) if focal else priors.brain
+    costs = unmixing.Costs(
+        fields.T @ precision @ fields, fields.T @ priors.outside @ fields, fields.T @ fields
+    )
+    bands = band_covariances(*courses(filters @ turn), unmixing.EDGES_HZ)
+    return turn @ unmixing.unmix(count, model, bands, costs, len(patterns)), count
+
+
+def cautions(found: Interference, model: Background, priors: Priors) -> list[str]:
+    """What a reader of the cleaned data should know, in plain words."""
+    brain, texts = float(model.brain.sum()), []
+    if (unsure := float(np.sum(found.spared[:, found.doubtful] ** 2))) > brain:
+        texts.append(
+            f"Activity {decibels(unsure, brain):.0f} dB above the ongoing brain signal could come "
+            "from the brain or from metal close to it. It was left in. Look at the channels before "
+            "you trust them."
+        )
+    if decibels(float(np.sum(found.gains**2)), brain + model.noise.sum()) > COSTLY_DB:
+        texts.append(
+            "These sensors hardly tell this interference from the brain, so cleaning also changes "
+            "weak brain activity by half its size or more. Remove what metal you can."
+        )
+    if found.ratios.size and priors.mistakable > MISTAKABLE:
+        texts.append(
+            f"To these sensors, {priors.mistakable:.0%} of the brain, in its deep and low parts, "
+            "looks like interference. Strong activity there may be removed with it."
+        )
+    if found.ratios.size == MOST_COMPONENTS:
+        texts.append(
+            f"There is more interference than the {MOST_COMPONENTS} components that are removed, "
+            "so some stays in. Remove what metal you can, and keep it still."
+        )
+    return texts

@@ -1,0 +1,146 @@
+"""Keep the brain and the noise in the references out of what is subtracted, without delay.
+
+A reference y holds interference plus a little background e. Most interference is slow or narrow
+in frequency, so at other frequencies y is all background, and subtracting it only adds error. The
+causal Wiener filter estimates e from the past of all references, as means over stretches that
+double in length, and that estimate is put back. Only references enter it, so the brain's own
+activity is never filtered or delayed.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.methods import weighting
+from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.separation import Interference
+from rtmeg.methods.dssp.spectra import Bands, band_covariances
+
+LOOK_BACK_S = 0.256
+"""A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""
+LOWEST_HZ, SPLIT_HZ = 0.5, 16.0
+"""Bands are octaves from the first. From the second on they come from the last seconds alone, so
+that they follow a stimulator; slower ones need a longer stretch."""
+LEAST_WEIGHT = 0.05
+"""Errors at the frequencies that the weighting stops still count this much."""
+SPILL = 0.03
+"""Share of each band's density that its neighbours are taken to hold too, since a band with few
+samples misses some of its components."""
+SURPRISE = 4.0
+"""An estimate this many deviations beyond its usual size is new interference, and stays out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    lags: Array
+    """(j,): how many samples, the present one included, each of the sums reaches back."""
+    weights: Array
+    """(j · r, r): from the sums of the centred references to the background in them."""
+    limit: float
+    """Of the estimate's squared norm, while the brain is no stronger than usual."""
+
+    def __call__(self, sums: Array, allowance: Array) -> Array:
+        """The background (count, r) in the last references, from their running `sums` (n, r).
+
+        `allowance` (count,) is the brain's power at each sample over its usual power.
+        """
+        count = len(allowance)
+        now = np.arange(len(sums) - count, len(sums))[:, None]
+        features = (sums[now] - sums[now - self.lags]).reshape(count, -1)
+        estimate: Array = features @ self.weights
+        excess = np.vecdot(estimate, estimate) / (self.limit * np.maximum(allowance, 1))
+        estimate /= (1 + excess**4)[:, None]
+        return estimate
+
+
+def band_edges(sfreq: float) -> Array:
+    octaves = LOWEST_HZ * 2.0 ** np.arange(max(1, np.log2(sfreq / 3 / LOWEST_HZ)))
+    return np.concatenate([[0], octaves, [sfreq / 2]])
+
+
+def spectra(slow: Array, slow_sfreq: float, fast: Array, sfreq: float) -> Bands:
+    """From a long stretch at a low rate and the latest samples, both (samples, k)."""
+    edges = band_edges(sfreq)
+    low, high = band_covariances(slow, slow_sfreq, edges), band_covariances(fast, sfreq, edges)
+    quick = edges[:-1] >= min(SPLIT_HZ, slow_sfreq / 4)
+    covs = np.where(quick[:, None, None], high.covs, low.covs)
+    return Bands(covs, np.where(quick, high.counts, low.counts))
+
+
+def split(
+    bands: Bands, found: Interference, model: Background, priors: Priors
+) -> tuple[Bands, Array]:
+    """From the `bands` of the references and the probes: the references', and their background."""
+    size = found.ratios.size
+    probed = bands._replace(covs=bands.covs[:, size:, size:])
+    background = _background_spectra(probed, found.filters, found.probes, model, priors)
+    return bands._replace(covs=bands.covs[:, :size, :size]), background + 1e-6 * np.eye(size)
+
+
+def _background_spectra(
+    bands: Bands, filters: Array, probes: Array, model: Background, priors: Priors
+) -> Array:
+    """The background's covariance (bands, r, r) behind `filters` (channels, r).
+
+    `bands` are those of the `probes`, each of which holds a known mixture of brain and noise.
+    """
+
+    def parts(columns: Array) -> Array:
+        brain = np.sqrt(model.brain)[:, None] * (priors.vectors.T @ columns)
+        return np.array([brain.T @ brain, model.noise * columns.T @ columns])
+
+    design = np.diagonal(parts(probes), axis1=1, axis2=2).T
+    observed = np.diagonal(bands.covs, axis1=1, axis2=2) + 1e-150
+    shares = (
+        np.ones((len(observed), 1)) * (observed / design.sum(1)).mean(1, keepdims=True) * [1, 1]
+    )
+    for _ in range(20):  # multiplicative updates, which keep both shares positive
+        fitted = shares @ design.T
+        shares *= (observed / fitted / fitted) @ design / ((1 / fitted) @ design + 1e-150) + 1e-9
+    return np.tensordot(shares, parts(filters), 1)
+
+
+def interference_spectra(bands: Bands, background: Array) -> Array:
+    """What the references' covariances hold beyond the `background` and its chance excess."""
+    roots = np.linalg.cholesky(background)
+    white = np.linalg.inv(roots)
+    ratios, turn = np.linalg.eigh(white @ bands.covs @ white.transpose(0, 2, 1))
+    chance = 1 + np.sqrt(background.shape[1] / np.maximum(bands.counts, 1))[:, None]
+    fields = roots @ turn * np.sqrt(np.maximum(ratios - chance, 0))[:, None]
+    return np.asarray(fields @ fields.transpose(0, 2, 1))
+
+
+@lru_cache(8)
+def _design(sfreq: float) -> tuple[Array, Array, Array]:
+    """The lags, and for each band the weighted products of the means' responses, and the means."""
+    lags = 2 ** np.arange(max(1, round(np.log2(LOOK_BACK_S * sfreq))) + 1)
+    edges = band_edges(sfreq)
+    freqs = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(200) + 0.5) / 200
+    turn = np.exp(-2j * np.pi * freqs / sfreq)[..., None]
+    responses = (1 - turn**lags) / (1 - turn) / lags
+    # Within a band, the density is taken to fall as 1 / f, like that of the brain.
+    density = 1 / np.maximum(freqs, LOWEST_HZ / 4)
+    weights = (weighting.weights(freqs, sfreq) + LEAST_WEIGHT) * density
+    weighted = responses * (weights / density.sum(1, keepdims=True))[..., None]
+    return lags, (weighted.transpose(0, 2, 1) @ responses.conj()).real, weighted.sum(1).real
+
+
+def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
+    """From the references' covariances and the background's, both between `band_edges`."""
+    lags, products, means = _design(sfreq)
+    size = background.shape[1]
+    interference = interference_spectra(bands, background)
+    padded = np.pad(interference, [(1, 1), (0, 0), (0, 0)])
+    total = background + interference + SPILL * (padded[:-2] / 4 + padded[2:])
+    normal = (
+        np.tensordot(products, total, (0, 0)).transpose(0, 2, 1, 3).reshape(len(lags) * size, -1)
+    )
+    target = np.tensordot(means, background, (0, 0)).reshape(-1, size)
+    weights = np.linalg.solve(normal, target) / np.repeat(lags, size)[:, None]
+    usual = np.linalg.eigvalsh(background.sum(0))
+    return Estimator(
+        lags, weights, float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[-1])) ** 2
+    )

@@ -1,0 +1,49 @@
+"""The weighting of frequencies under which interference is fitted.
+
+Drift holds most of a recording's variance but few independent samples, and above 100 Hz there is
+little but noise. A covariance of the weighted samples favours the band in which MEG is read. The
+weighting enters fits alone, and never an output.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from rtmeg.arrays import Array
+
+SLOW_S = 0.35
+"""Taking away the mean of this many past seconds is a high-pass at about 0.8 Hz."""
+FAST_S = 0.004
+"""Averaging over this long is a low-pass at about 110 Hz."""
+DIRECT = 0.2
+"""Share that bypasses the low-pass, so that no frequency of interference goes unseen."""
+
+
+def reach(sfreq: float) -> int:
+    """How many earlier samples `weighted` uses."""
+    return max(2, round(SLOW_S * sfreq))
+
+
+def weighted(samples: Array, past: Array | None, sfreq: float) -> Array:
+    """`samples` (n, channels) filtered causally. A short `past` is filled up with the mean."""
+    slow, fast = reach(sfreq), max(1, round(FAST_S * sfreq))
+    known = samples if past is None else np.concatenate([past[-slow:], samples])
+    sums = np.zeros((slow + len(samples), samples.shape[1]))
+    np.subtract(known, known[:slow].mean(0), out=sums[-len(known) :])
+    out: Array = DIRECT * sums[slow:]
+    for earlier, row in pairwise(sums):  # several times faster than `cumsum` along this axis
+        row += earlier
+    out += (1 - DIRECT) / fast * (sums[slow:] - sums[slow - fast : -fast])
+    out -= (sums[slow:] - sums[:-slow]) / slow
+    return out
+
+
+def weights(freqs: Array, sfreq: float) -> Array:
+    """The gain in power of `weighted` at each frequency."""
+
+    def mean_of(count: int) -> Array:
+        turn = np.exp(-2j * np.pi * np.maximum(freqs, 1e-6) / sfreq)
+        return np.asarray((1 - turn**count) / (1 - turn) / count)
+
+    fast = max(1, round(FAST_S * sfreq))
+    return np.asarray(abs(DIRECT + (1 - DIRECT) * mean_of(fast) - mean_of(reach(sfreq))) ** 2)

@@ -1,0 +1,35 @@
+"""The settings and the report of `dssp`."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+from pydantic import Field
+
+from rtmeg.stages.common.intersection import OUTSIDE_ONLY, IntersectionKeys, IntersectionReport
+
+
+class Dssp(IntersectionKeys):
+    """Remove interference from outside the brain."""
+
+    method: Literal["dssp"]
+    onset: bool = True
+    """Watch every block for new interference, flag it and refit at once."""
+    memory_s: float = Field(600, ge=0, le=86_400)
+    """How long interference is remembered. Set it above the stimulator's off time."""
+    lookahead_s: float = Field(0, ge=0, le=10)
+    """Publish this much later, so that a refit can act on the samples that caused it. They keep
+    their timestamps. 0.5 stops the start of any burst; leave it at 0 for feedback."""
+
+    timed_keys: ClassVar[Mapping[str, Any]] = OUTSIDE_ONLY | {"lookahead_s": 0}
+
+    @property
+    def fixed_subspace(self) -> bool:
+        """Whether a key asks for the papers' hard split of the channels' space."""
+        sizes = {self.dimension, self.inside_components, self.outside_components}
+        return self.form == "inside" or not self.guard or sizes != {"auto"}
+
+
+class DsspReport(IntersectionReport):
+    remembered: int | None = None
+    """Components that are removed from memory alone."""
+    onsets: int | None = None

@@ -1,0 +1,207 @@
+"""DSSP that learns the brain's level and each channel's noise, and weighs every direction."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.upstream import Upstream
+from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
+from rtmeg.geometry.noise import Whitener
+from rtmeg.methods import beamspace
+from rtmeg.methods.dssp import background, level, memory, wiener
+from rtmeg.methods.dssp.background import Background, Decomposition
+from rtmeg.methods.dssp.onset import OnsetTest
+from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.separation import Interference, find_interference
+from rtmeg.methods.linalg import principal
+from rtmeg.stages.common.base import Context
+from rtmeg.stages.common.cancelling import CancellingFit
+from rtmeg.stages.common.priors import channel_kinds, priors_for
+from rtmeg.stages.common.references import SPREAD_SAMPLES, PowerGauge, Restored
+from rtmeg.stages.common.spatial import FADE_S, GLIDE_S, Fit, Fitter
+from rtmeg.stages.dssp.keys import Dssp, DsspReport
+from rtmeg.stages.dssp.onset import onset_test
+from rtmeg.stages.dssp.report import learnt_report
+
+FIRST_STEPS = 4
+"""Steps of learning before the first fit. Later, each fit makes one for the next."""
+SLOW_FADE_S = 0.5
+"""Two fits leave different slow errors, and a quick fade would make a step of the difference."""
+SLOW_SHARE = 0.02
+"""Weight of the window's plain covariance, so that interference which only drifts is seen too."""
+INSIDE_OVER_NOISE = 0.15
+"""The onset test leaves out the directions in which the brain has this share of the noise."""
+SURGE = 4.0
+"""Twice the usual amplitude is a new source, which the references may not yet be blind to."""
+LEAST_SPECTRUM_S = 1.0
+"""Less data say too little about the references' spectra."""
+
+
+class LearntState(NamedTuple):
+    """What one refit hands to the next."""
+
+    whitener: Whitener
+    since: int
+    """The place in the history from which data may be used."""
+    time: float
+    model: Background | None = None
+    samples: int = 0
+    """How many `model` was learnt from."""
+    slots: memory.Memory = ()
+    mean: level.LongMean = level.NO_MEAN
+
+
+class LearningFitter(Fitter):
+    adaptive = True
+    remembers = True
+
+    def __init__(self, settings: Dssp, context: Context) -> None:
+        self.layout = context.source
+        self._settings = settings
+        self._priors = lru_cache(2)(priors_for)
+
+    def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:
+        settings, whitener = self._settings, upstream.whitener
+        # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
+        fixed = tuple(operator for operator in upstream.chain if not operator.adaptive)
+        priors = self._priors(upstream.geometry, whitener, fixed)
+        if waiting := self._waiting(upstream, priors):
+            return waiting
+        state = self._resumed(upstream, state)
+        cov, count = self._covariance(upstream, state)
+        found, model = self._decomposed(upstream, cov, count, state, priors)
+        interference = find_interference(
+            found, priors, lambda filters: upstream.coarse(filters, count), settings.threshold
+        )
+        estimator = self._estimator(upstream, interference, model, priors, count)
+        gains = interference.patterns if estimator else interference.gains
+        operator = LinearMap.removing(gains, interference.filters, whitener, adaptive=True)
+        active = self._active(upstream, interference)
+        size = self._inside_size(model, interference)
+        gauge = PowerGauge.of(upstream, operator)
+        test = None
+        if settings.onset:
+            test = self._onset_test(upstream, operator, interference, model, priors, size)
+        return CancellingFit(
+            operator,
+            upstream.rank - gains.shape[1],
+            learnt_report(
+                upstream, interference, model, priors, size, active, bool(settings.memory_s)
+            ),
+            state=self._next(upstream, state._replace(model=model, samples=count), active),
+            fade_s=SLOW_FADE_S if upstream.time - state.time > 2 * SLOW_FADE_S else FADE_S,
+            at_work=partial(Restored, estimator, gauge) if estimator else None,
+            onset_test=test,
+            interference=np.linalg.norm(whitener.patterns(active), axis=1),
+        )
+
+    def settled(self, fit: Fit, offset: Array, upstream: Upstream) -> Array:
+        assert upstream.mean is not None
+        if fit.warming_up:
+            return offset
+        state: LearntState = fit.state
+        return level.settled(
+            offset,
+            fit.operator(upstream.mean),
+            state.mean.value - fit.operator(state.mean.value),
+            fit.operator(upstream.spread(SPREAD_SAMPLES)),
+            upstream.whitener.fields,
+            GLIDE_S,
+        )
+
+    def _waiting(self, upstream: Upstream, priors: Priors) -> Fit | None:
+        """A fit that removes nothing, if the window is still too short."""
+        least = max(round(FIRST_FIT_S * self.layout.sfreq), LEAST_SAMPLES)
+        if upstream.count >= min(least, upstream.window.length // 2):
+            return None
+        nothing = np.zeros((len(priors.values), 0))
+        operator = LinearMap.removing(nothing, nothing, upstream.whitener, adaptive=True)
+        report = DsspReport(dimension=beamspace.dimension(priors.values), rank_removed=0)
+        return Fit(operator, upstream.rank, report, warming_up=True)
+
+    def _resumed(self, upstream: Upstream, past: LearntState | None) -> LearntState:
+        """What of the last fit's state still holds."""
+        history, whitener = upstream.window.history, upstream.whitener
+        # Old data say nothing of channels that were bad then.
+        if past is None or not past.whitener.bads <= whitener.bads:
+            return LearntState(whitener, history.window_start, -np.inf)
+        if past.since + past.samples > history.end:  # the window has been replaced
+            past = past._replace(since=0, samples=0)
+        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None)
+
+    def _covariance(self, upstream: Upstream, state: LearntState) -> tuple[Array, int]:
+        """The weighted covariance with what is remembered from before it, and its samples."""
+        history, span = upstream.window.history, self._settings.memory_s
+        reach = max(state.since, history.end - span * history.sfreq)
+        cov, count = upstream.weighted_cov(reach), history.end - history.start(reach)
+        cov += SLOW_SHARE * upstream.cov
+        begin = upstream.time - count / history.sfreq
+        if old := tuple(s for s in state.slots if s.start < begin and upstream.time - s.end < span):
+            patterns = upstream.whitener.fields(memory.recall(old))
+            cov += patterns @ patterns.T
+        return cov, count
+
+    def _decomposed(
+        self, upstream: Upstream, cov: Array, count: int, state: LearntState, priors: Priors
+    ) -> tuple[Decomposition, Background]:
+        """The covariance against the model, and the model that is learnt from that."""
+        kinds = channel_kinds(upstream.geometry, upstream.whitener)
+        steps = int(count > 1.5 * state.samples) if state.model else FIRST_STEPS
+        model = state.model or background.first_guess(cov, priors)
+        return background.fitted(cov, model, priors, kinds, count / self.layout.sfreq, steps)
+
+    def _estimator(
+        self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int
+    ) -> wiener.Estimator | None:
+        sfreq = self.layout.sfreq
+        if (
+            not self._settings.smoothing
+            or not found.ratios.size
+            or count < LEAST_SPECTRUM_S * sfreq
+        ):
+            return None
+        filters = np.hstack([found.filters, found.probes])
+        bands = wiener.spectra(*upstream.coarse(filters, count), upstream.recent(filters), sfreq)
+        return wiener.fit_estimator(*wiener.split(bands, found, model, priors), sfreq)
+
+    def _active(self, upstream: Upstream, found: Interference) -> Array:
+        """Patterns of the interference that is in the window, and not only in the memory."""
+        ratios, turn = principal(upstream.window.history.in_window(upstream.reads(found.filters)))
+        return np.asarray((found.patterns @ turn * np.sqrt(ratios))[:, ratios > 1])
+
+    def _inside_size(self, model: Background, found: Interference) -> int:
+        """How many of the lead field's directions hold brain. Some must be left outside."""
+        free = len(model.noise) - found.ratios.size - found.spared.shape[1]
+        wanted = int(np.sum(model.brain > INSIDE_OVER_NOISE * np.median(model.noise)))
+        return max(1, min(wanted, int(0.6 * free)))
+
+    def _onset_test(
+        self,
+        upstream: Upstream,
+        operator: LinearMap,
+        found: Interference,
+        model: Background,
+        priors: Priors,
+        size: int,
+    ) -> OnsetTest:
+        size = max(size, min(beamspace.dimension(priors.values), len(priors.values) // 3))
+        levels = np.sqrt(model.noise / np.median(model.noise))
+        fields = np.hstack([priors.vectors[:, :size], found.spared, found.patterns])
+        known = np.linalg.qr(fields / levels[:, None])[0]
+        test = onset_test(upstream, operator, known, size, priors.leak[size], levels)
+        if not found.ratios.size:
+            return test
+        usual = np.mean(test.powers(operator(upstream.spread(SPREAD_SAMPLES)))[1])
+        return replace(test, surge=SURGE * float(usual))
+
+    def _next(self, upstream: Upstream, state: LearntState, active: Array) -> LearntState:
+        assert upstream.mean is not None
+        now, span, slots = upstream.time, self._settings.memory_s, state.slots
+        duration = min(now - state.time, upstream.count / self.layout.sfreq)
+        if span:
+            slots = memory.remember(slots, upstream.whitener.patterns(active), now, duration, span)
+        return state._replace(time=now, slots=slots, mean=state.mean.added(upstream.mean, duration))
