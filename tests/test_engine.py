@@ -75,7 +75,7 @@ def outputs(cuts):
 
 def test_the_tree_holds_every_method_and_none_is_silent():
     assert set(EVERY) == set(METHODS)
-    assert warmed()[0].stage("dssp").fit.smoother
+    assert warmed()[0].stage("dssp").fit.at_work
     assert all(out.std() > 0 for out in outputs(set()).values())
 
 

@@ -118,7 +118,7 @@ class Engine:
             self.tree,
             now,
             self.diagnosis,
-            self.screen.failing,
+            self.screen,
             proposal=False,
             skip_diagnosis=hasty,
         )
@@ -132,7 +132,7 @@ class Engine:
 
     def propose(self, tree: Tree) -> Job:
         """The job whose result, once installed, switches to `tree`."""
-        return Job(tree, self.time, self.diagnosis, self.screen.failing, proposal=True)
+        return Job(tree, self.time, self.diagnosis, self.screen, proposal=True)
 
     def install(self, result: Result) -> None:
         """Swap in a job's operators, between two blocks."""

@@ -10,6 +10,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import LEAST_SAMPLES, Window
 from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
+from rtmeg.quality.screen import Screen
 from rtmeg.stages.common.spatial import Fit, SpatialStage, refit
 
 log = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ class Job:
         tree: Tree,
         time: float,
         diagnosis: Diagnosis,
-        failing: dict[int, str],
+        screen: Screen,
         *,
         proposal: bool,
         skip_diagnosis: bool = False,
@@ -56,7 +57,11 @@ class Job:
         """Whether `tree` is new, so that any failure rejects it."""
         self._skip_diagnosis = skip_diagnosis
         self._diagnosis = diagnosis
-        self._failing = {channel: Finding(reason, time) for channel, reason in failing.items()}
+        self._failing = {
+            channel: Finding(reason, time) for channel, reason in screen.failing.items()
+        }
+        since = screen.position - tree.queues["raw"].window.length
+        self._cleared = {channel for channel, at in screen.cleared.items() if at > since}
         self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
         self.stages: dict[str, StageSnapshot] = {}
         for name, node in tree.nodes.items():
@@ -97,7 +102,7 @@ class Job:
             return diagnosis
         diagnosis = replace(diagnosis, found={**diagnosis.found, **self._failing})
         sensors, search = tree.geometry.sensors, tree.config.input.screen
-        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search)
+        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search, self._cleared)
 
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
         snapshot = self.stages[name]

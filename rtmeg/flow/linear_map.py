@@ -19,6 +19,8 @@ class LinearMap:
     keep: bool = False
     adaptive: bool = False
     """Whether the data shaped it."""
+    adds: Array | None = None
+    """F (outputs, k) such that its stage adds `F Fᵀ` to the covariance, by a filter in time."""
 
     def __post_init__(self) -> None:
         for name in ("reads", "writes"):

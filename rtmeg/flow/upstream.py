@@ -46,9 +46,11 @@ class Upstream:
         return self._whitened(self.window.history.covariance(since))
 
     def _whitened(self, cov: Array) -> Array:
-        return self.whitener.covariance(
-            through(self.since_window, through(self.since_window, cov).T)
-        )
+        for operator in self.since_window:
+            cov = operator.fields(operator.fields(cov).T)
+            if operator.adds is not None:
+                cov += operator.adds @ operator.adds.T
+        return self.whitener.covariance(cov)
 
     def samples(self, count: int) -> Array:
         """The last samples (count, channels), centred, in SI units."""

@@ -5,6 +5,7 @@ little but noise. A covariance of the weighted samples favours the band in which
 weighting enters fits alone, and never an output.
 """
 
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -47,3 +48,10 @@ def weights(freqs: Array, sfreq: float) -> Array:
 
     fast = max(1, round(FAST_S * sfreq))
     return np.asarray(abs(DIRECT + (1 - DIRECT) * mean_of(fast) - mean_of(reach(sfreq))) ** 2)
+
+
+@cache
+def independent_share(sfreq: float) -> float:
+    """The share of weighted samples of white noise that count as independent."""
+    gains = weights(np.linspace(0, sfreq / 2, 2000), sfreq)
+    return float(gains.mean() ** 2 / np.mean(gains**2))

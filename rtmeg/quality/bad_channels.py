@@ -1,6 +1,6 @@
 """Which channels are bad, judged on the window at each refit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
 BORROWED_MARGIN = 3.0
 """The neighbours whose noise a prediction amplifies may have this many times the usual variance."""
+OWN_SHARE = 0.3
+"""A noisy channel's errors make at least this share of its changes from sample to sample."""
 LOOK_BACK_S = 0.5
 """Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0
@@ -48,8 +50,12 @@ def diagnose(
     marked: frozenset[int],
     before: Diagnosis,
     search: bool,
+    cleared: Collection[int] = (),
 ) -> Diagnosis:
-    """Add to what was found `before`, and drop the channels whose fault has left the window."""
+    """Add to what was found `before`, and drop the channels whose fault has left the window.
+
+    The `cleared` channels were replaced for a while without cause, which makes them look noisy.
+    """
     assert window.recent is not None
     used = np.array([channel not in marked for channel in range(len(sensors))])
     span = window.length / window.sfreq
@@ -65,7 +71,8 @@ def diagnose(
     if search:
         # An older model would take new interference near a few sensors for their fault.
         if window.count >= 3 * len(used) and modelled == now:
-            faults |= dict.fromkeys(_noisy(recent, examiner, sensors, used), "noisy")
+            noisy = _noisy(recent, examiner, sensors, used)
+            faults |= {channel: "noisy" for channel in noisy if channel not in cleared}
         flat = np.flatnonzero(used & (np.ptp(recent, axis=0) == 0)).tolist()
         faults |= dict.fromkeys(flat, "flat or saturated")
     warning = None
@@ -91,10 +98,13 @@ def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -
     # their noise, amplified. A faulty channel's error is its own.
     scaled = predictor.precision * np.outer(sensors.noise, sensors.noise)
     borrowed = np.sum(scaled**2, axis=1) / np.maximum(np.diag(scaled), 1e-150) ** 2 - 1
+    # What is left of its pulses, in turn, is little against the pulses themselves.
+    abrupt = np.diff(scores, axis=0).std(0) * predictor.spread
+    suspect = used & (abrupt > OWN_SHARE * np.diff(recent, axis=0).std(0))
     noisy = np.zeros(len(used), bool)
     for kind in set(sensors.types):
         if (peers := used & (np.array(sensors.types) == kind)).any():
             usual = np.median(level[peers] / np.sqrt(1 + borrowed[peers]))
             own = level**2 - BORROWED_MARGIN * borrowed * usual**2
             noisy |= peers & (own > 0) & (level > max(NOISY * np.median(level[peers]), 0.5))
-    return [int(channel) for channel in np.flatnonzero(noisy)]
+    return [int(channel) for channel in np.flatnonzero(noisy & suspect)]

@@ -14,9 +14,11 @@ REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""
 STEADY = 6.0
 """A suspect returns when its prediction errors stay within this many deviations."""
-HEARING_S, SHARED = 0.1, 0.7
-"""After this long, a suspect whose errors correlate this well with another channel is cleared: it
-lies beside a wire, whose field is strongest there. Chance gives half of that correlation."""
+HEARING_S = 0.1
+"""After this long, and at each review, a suspect is cleared if it measures a field: that of a
+wire is strongest in a few channels, but its time course shows in others too."""
+FAST_CORRELATION, SLOW_CORRELATION = 0.7, 0.97
+"""Of the suspect's errors with any other channel: from sample to sample, and as they are."""
 TOLERANCE = 30.0
 """Such a channel may then stray this many times as far, as stimulators ramp up."""
 
@@ -28,9 +30,22 @@ class Suspect:
     errors: list[Array] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     others: list[Array] = field(default_factory=list)
-    """All channels, with the suspects at zero, until the hearing."""
+    """All channels, with the suspects at zero."""
     count: int = 0
     strikes: int = 0
+
+
+def _is_field(errors: Array, others: Array, slow: bool) -> bool:
+    """Whether any of the `others` (samples, channels) shares the time course of `errors`."""
+
+    def correlation(own: Array, rest: Array) -> float:
+        own, rest = own - own.mean(), rest - rest.mean(0)
+        norms = np.linalg.norm(own) * np.linalg.norm(rest, axis=0)
+        return float(np.max(abs(own @ rest) / np.maximum(norms, 1e-300)))
+
+    if correlation(np.diff(errors), np.diff(others, axis=0)) > FAST_CORRELATION:
+        return True
+    return slow and correlation(errors, others) > SLOW_CORRELATION
 
 
 class Screen:
@@ -44,6 +59,10 @@ class Screen:
         self.failing: dict[int, str] = {}
         """Suspects that did not settle, with the reason."""
         self.repairs = 0
+        self.cleared: dict[int, int] = {}
+        """Suspects that turned out to measure a field, each with the `position` at that time."""
+        self.position = 0
+        """Samples so far."""
         self._noise = noise
         self._review = max(8, round(REVIEW_S * sfreq))
         self._predictor: Predictor | None = None
@@ -69,6 +88,7 @@ class Screen:
 
     def __call__(self, block: SampleBlock) -> tuple[SampleBlock, SampleBlock]:
         """The block as it came but finite, and the block that the streams read."""
+        self.position += len(block.data)
         data = block.data if self._steps is None else block.data - self._steps
         finite = abs(block.data).max() < ABSURD
         if finite and not self._suspects and not (self.enabled and self._model(data).jumps(data)):
@@ -120,16 +140,13 @@ class Screen:
                     channels += sorted(found)
                     errors = model.errors(centred, channels)
         others = centred[~unrepairable]
-        others[:, channels] = 0
+        others[:, [*channels, *self._bads]] = 0
         for column, channel in enumerate(channels):
-            if channel in known and self._cleared(
-                channel, errors[~unrepairable, column], others, model
-            ):
-                del self._suspects[channel]
-                self.failing.pop(channel, None)
-            elif channel in known:
+            if channel in known:
                 values = np.where(missing[:, channel], np.nan, data[:, channel])
-                self._watch(channel, errors[~unrepairable, column], values[~unrepairable], model)
+                self._watch(
+                    channel, errors[~unrepairable, column], values[~unrepairable], others, model
+                )
             else:
                 self._suspects[channel] = Suspect()
                 self.repairs += 1
@@ -142,37 +159,33 @@ class Screen:
         sizes = abs(model.errors(centred, known + found)[:, len(known) :]).max(0) if found else []
         return {c for c, size in zip(found, sizes, strict=True) if size > self._tolerated[c]}
 
-    def _cleared(self, channel: int, errors: Array, others: Array, model: Predictor) -> bool:
-        """Whether the suspect has just turned out to measure a field that others see too."""
-        suspect = self._suspects[channel]
-        if suspect.count >= self._hearing:
-            return False
-        suspect.others.append(others)
-        if suspect.count + len(errors) < self._hearing:
-            return False
-        errors = np.concatenate([*suspect.errors, errors])
-        own, rest = np.diff(errors), np.diff(np.concatenate(suspect.others), axis=0)
-        rest[:, list(self._bads)] = 0
-        suspect.others.clear()
-        shared = abs(own @ rest) > SHARED * np.linalg.norm(own) * np.linalg.norm(rest, axis=0)
-        # A channel that is flat or missing shows a field's prediction as its error, too.
-        values = np.concatenate(suspect.values or [np.zeros(1)])
-        alive = np.ptp(values) > 0
-        if cleared := bool(
-            alive and shared.any() and own.std() > STEADY / 2 * model.spread[channel]
-        ):
-            self._tolerated[channel] = TOLERANCE * abs(errors).max()
-        return cleared
+    def _release(self, channel: int) -> None:
+        del self._suspects[channel]
+        self.failing.pop(channel, None)
 
-    def _watch(self, channel: int, errors: Array, values: Array, model: Predictor) -> None:
+    def _watch(
+        self, channel: int, errors: Array, values: Array, others: Array, model: Predictor
+    ) -> None:
         suspect = self._suspects[channel]
         suspect.errors.append(errors)
         suspect.values.append(values)
+        suspect.others.append(others)
+        heard = suspect.count >= self._hearing
         suspect.count += len(errors)
-        if suspect.count < self._review:
+        review = suspect.count >= self._review
+        if not review and (heard or suspect.count < self._hearing):
             return
         errors, values = np.concatenate(suspect.errors), np.concatenate(suspect.values)
         limit = STEADY * model.spread[channel]
+        # A channel that is flat or missing has the predicted field as its error, too.
+        moving = np.ptp(values) > 0 and errors.std() > limit / 2
+        if moving and _is_field(errors, np.concatenate(suspect.others), review):
+            self.cleared[channel] = self.position
+            self._tolerated[channel] = TOLERANCE * abs(errors).max()
+            self._release(channel)
+            return
+        if not review:
+            return
         if np.isnan(values).any():
             reason = "not finite"
         elif np.ptp(values) == 0:
@@ -183,8 +196,7 @@ class Screen:
             if abs(errors.mean()) > limit and self.enabled:
                 steps = np.zeros(len(self._noise)) if self._steps is None else self._steps
                 self._steps = steps + errors.mean() * (np.arange(len(steps)) == channel)
-            del self._suspects[channel]
-            self.failing.pop(channel, None)
+            self._release(channel)
             return
         self._suspects[channel] = Suspect(strikes=suspect.strikes + 1)
         if suspect.strikes:

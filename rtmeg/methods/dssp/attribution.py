@@ -19,9 +19,13 @@ from rtmeg.arrays import Array
 from rtmeg.methods.dssp.priors import SMOOTHNESS, Priors
 from rtmeg.methods.linalg import complement
 
-WEAK_RATIO, WEAK_ALLOWANCE = 3.0, 2.0
-"""A component with under this many times the model's variance has a noisy pattern, which raises
-its strain. It is allowed this much more, as little is gained by removing it."""
+FOCAL_RATIO = 15.0
+"""A component this far above the model is a source of its own, with a clean pattern. Where the
+odds overlap, only those get the benefit of the doubt: weaker ones cost as much to keep wrongly as
+to remove wrongly."""
+CHANCE_MARGIN = 2.5
+"""Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
+noise is coloured and recent samples weigh more."""
 STRAIN_LIMIT = 18.0
 """Dipoles 5 mm beyond the source space stay under this, and a wire's fields lie above."""
 DOUBT = 0.4
@@ -38,8 +42,11 @@ class Attribution:
     """For each of them, whether interference would explain it about as well."""
 
 
-def attribute(patterns: Array, ratios: Array, priors: Priors) -> Attribution:
-    """`patterns` are (channels, r); `ratios` (r,) are their variances over the model's."""
+def attribute(patterns: Array, ratios: Array, chance: Array, priors: Priors) -> Attribution:
+    """`patterns` are (channels, r), `ratios` (r,) their variances over the model's, and `chance`
+    (channels,) the variance of the noise in each.
+    """
+    noise_cost = CHANCE_MARGIN * chance @ np.diag(priors.brain)
     power = patterns.T @ patterns
     brain_cost = patterns.T @ priors.brain @ patterns
     outside_cost = patterns.T @ priors.outside @ patterns
@@ -52,9 +59,9 @@ def attribute(patterns: Array, ratios: Array, priors: Priors) -> Attribution:
         if odds > priors.odds_limit:
             break
         course = open_ @ best
-        strain = (course @ brain_cost @ course) / (course @ power @ course)
-        allowance = WEAK_ALLOWANCE if course**2 @ (1 / ratios) > 1 / WEAK_RATIO else 1
-        if strain < allowance * STRAIN_LIMIT:
+        strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
+        focal = course**2 @ (1 / ratios) < 1 / FOCAL_RATIO
+        if strain < STRAIN_LIMIT and (focal or odds < priors.odds_limit**2):
             taken = np.column_stack([taken, course])
             doubtful.append(max(odds / priors.odds_limit, strain / STRAIN_LIMIT) > DOUBT)
         else:

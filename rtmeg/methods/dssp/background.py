@@ -28,6 +28,8 @@ LEAST_EDGE, BULK_MARGIN = 1.8, 1.2
 Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
 MOST_STANDING_OUT = 56
 """Room for the most interference that is removed, and for strong sources in the brain."""
+SAMPLES_EACH = 3
+"""Independent samples for each of them. With fewer, what is left could not show the noise."""
 CLEARLY = 2.0
 """Components this far beyond the edge are set aside while learning. Weaker ones stay in, or the
 model would shrink step by step."""
@@ -62,6 +64,8 @@ class Decomposition:
     count: int
     """How many stand out."""
     edge: float
+    chance: Array
+    """For each channel, the variance that noise gives the pattern of any unit-variance course."""
 
 
 def first_guess(cov: Array, priors: Priors) -> Background:
@@ -75,7 +79,8 @@ def first_guess(cov: Array, priors: Priors) -> Background:
     return Background(level * priors.values, np.full(size, noise))
 
 
-def decompose(cov: Array, model: Background, priors: Priors) -> Decomposition:
+def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> Decomposition:
+    """`cov` holds this many independent `samples` of noise."""
     fields = priors.vectors * np.sqrt(HEADROOM * model.brain)
     expected = fields @ fields.T
     floor = GAIN_FLOOR * model.brain.mean() + 1e-14 * np.trace(cov) / len(cov)
@@ -83,30 +88,31 @@ def decompose(cov: Array, model: Background, priors: Priors) -> Decomposition:
     root = np.linalg.cholesky(expected)
     white = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
     ratios, turn = principal(white @ cov @ white.T)
-    edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, MOST_STANDING_OUT)[1])
-    count = min(int(np.sum(ratios > edge)), MOST_STANDING_OUT, len(cov) // 2)
-    return Decomposition(ratios, root @ turn, white.T @ turn, count, edge)
+    most = min(MOST_STANDING_OUT, len(cov) // 2, int(samples / SAMPLES_EACH))
+    edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, most)[1])
+    count = min(int(np.sum(ratios > edge)), most)
+    return Decomposition(ratios, root @ turn, white.T @ turn, count, edge, model.noise / samples)
 
 
 def fitted(
-    cov: Array, model: Background, priors: Priors, kinds: Array | None, seconds: float, steps: int
+    cov: Array, model: Background, priors: Priors, kinds: Array | None, samples: float, steps: int
 ) -> tuple[Decomposition, Background]:
     """The decomposition after some `steps` of learning from `model`, and the model one step on."""
     for _ in range(steps):
-        model = learn(model, decompose(cov, model, priors), priors, kinds, seconds)
-    found = decompose(cov, model, priors)
-    return found, learn(model, found, priors, kinds, seconds)
+        model = learn(model, decompose(cov, model, priors, samples), priors, kinds, samples)
+    found = decompose(cov, model, priors, samples)
+    return found, learn(model, found, priors, kinds, samples)
 
 
 def learn(
-    model: Background, found: Decomposition, priors: Priors, kinds: Array | None, seconds: float
+    model: Background, found: Decomposition, priors: Priors, kinds: Array | None, samples: float
 ) -> Background:
     """One step towards the model that fits best.
 
     Args:
         model: The one that `found` was made with.
         kinds: Each good channel's type; None where a noise covariance has made them all alike.
-        seconds: How much data the covariance holds.
+        samples: The independent samples of noise in the covariance.
     """
     aside = found.ratios > CLEARLY * found.edge
     aside[found.count :] = False
@@ -115,7 +121,7 @@ def learn(
         return Background(brain, scale * model.noise)
     power = found.patterns**2 / model.noise[:, None]
     aside &= power.max(0) < ONE_CHANNEL * power.sum(0)
-    noise = _channel_noise(model.noise, found, aside, kinds, NOISE_SAMPLES * min(seconds, 1))
+    noise = _channel_noise(model.noise, found, aside, kinds, min(samples / 2, NOISE_SAMPLES))
     return Background(brain, noise * scale * np.median(model.noise / noise))
 
 

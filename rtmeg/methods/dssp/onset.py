@@ -56,7 +56,9 @@ class OnsetDetector:
         self.position = 0
         self.count = 0
         self.leaking = False
-        """A strong source in the brain has begun, so the guard should learn of it soon."""
+        """A strong source in the brain leaks outside, so the guard should learn of it soon."""
+        self.surging = False
+        """One has begun that the references may not be blind to."""
         self._kernel = np.full(span(sfreq), 1 / span(sfreq))
         self._past = np.zeros((2, span(sfreq) - 1))
         self._hold = round(HOLD_S * sfreq)
@@ -84,7 +86,7 @@ class OnsetDetector:
     def answered(self, position: int, fade: int) -> None:
         """A fit on the samples up to `position` takes over, in the course of `fade` samples."""
         self._past = np.zeros_like(self._past)
-        self.leaking = False
+        self.leaking = self.surging = False
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
@@ -93,7 +95,7 @@ class OnsetDetector:
         both = np.concatenate((self._past, (residual, total)), axis=1)
         self._past = both[:, len(centred) :]
         outside = np.correlate(both[0], self._kernel)
-        self.leaking |= both[1].mean() > test.surge
+        self.surging |= both[1].mean() > test.surge
         if outside.max() <= test.limit:
             return False
         self.leaking |= outside.max() > 2 * test.limit

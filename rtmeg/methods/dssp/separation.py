@@ -7,7 +7,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import unmixing
-from rtmeg.methods.dssp.attribution import attribute
+from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
 from rtmeg.methods.dssp.background import CLEARLY, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
 from rtmeg.methods.dssp.priors import Priors, focused
@@ -22,8 +22,6 @@ COSTLY_DB = -5.0
 """From here on, what cleaning subtracts of the brain and the noise is worth a warning."""
 MISTAKABLE = 0.05
 """The same for the share of the brain that the guard cannot protect."""
-FOCAL_RATIO = 15.0
-"""A brain component this far above the model has a pattern clean enough to be localised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ def find_interference(
     ratios = found.ratios[: found.count]
     patterns = found.patterns[:, : found.count] * np.sqrt(ratios)
     filters = found.filters[:, : found.count] / np.sqrt(ratios)
-    owner = attribute(patterns, ratios, priors)
+    owner = attribute(patterns, ratios, found.chance, priors)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
     rows = np.linalg.inv(mixing)[:count]
     scale = inverse_root(rows / ratios @ rows.T)

@@ -18,6 +18,7 @@ from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import Bands, band_covariances
+from rtmeg.methods.linalg import principal
 
 LOOK_BACK_S = 0.256
 """A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""
@@ -41,6 +42,8 @@ class Estimator:
     """(j · r, r): from the sums of the centred references to the background in them."""
     limit: float
     """Of the estimate's squared norm, while the brain is no stronger than usual."""
+    spread: Array
+    """F (r, r) such that `F Fᵀ` is the background's covariance, which bounds the estimate's."""
 
     def __call__(self, sums: Array, allowance: Array) -> Array:
         """The background (count, r) in the last references, from their running `sums` (n, r).
@@ -140,7 +143,6 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     )
     target = np.tensordot(means, background, (0, 0)).reshape(-1, size)
     weights = np.linalg.solve(normal, target) / np.repeat(lags, size)[:, None]
-    usual = np.linalg.eigvalsh(background.sum(0))
-    return Estimator(
-        lags, weights, float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[-1])) ** 2
-    )
+    usual, axes = principal(background.sum(0))
+    limit = float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[0])) ** 2
+    return Estimator(lags, weights, limit, axes * np.sqrt(usual))

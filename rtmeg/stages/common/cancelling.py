@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from rtmeg.arrays import Array
 from rtmeg.flow.block import ONSET, SampleBlock
 from rtmeg.flow.delay import DelayLine
+from rtmeg.flow.window import FIRST_FIT_S
 from rtmeg.methods.dssp import onset
 from rtmeg.stages.common.base import Report
 from rtmeg.stages.common.spatial import FADE_S, Applied, Fit, Fitter, SpatialStage
@@ -16,7 +17,7 @@ from rtmeg.stages.common.spatial import FADE_S, Applied, Fit, Fitter, SpatialSta
 TAIL_S = 0.37
 """Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
 LEAKING_INTERVAL_S = 0.4
-"""While a strong brain source is new, refits come this often, for the guard to see it."""
+"""While a strong brain source leaks outside, refits come this often, for the guard to see it."""
 
 AtWork = Callable[[Fit, Sequence[Array]], Applied]
 """Sets a fit to work, given the blocks of input that came just before."""
@@ -58,6 +59,8 @@ class CancellingStage(SpatialStage):
 
     @property
     def longest_interval_s(self) -> float:
+        if self._ahead.surging:
+            return FIRST_FIT_S
         return LEAKING_INTERVAL_S if self._ahead.leaking else math.inf
 
     def interference(self) -> Array | None:

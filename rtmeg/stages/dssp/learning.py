@@ -18,6 +18,7 @@ from rtmeg.methods.dssp.onset import OnsetTest
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, find_interference
 from rtmeg.methods.linalg import principal
+from rtmeg.methods.weighting import independent_share
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.cancelling import CancellingFit
 from rtmeg.stages.common.priors import channel_kinds, priors_for
@@ -80,6 +81,8 @@ class LearningFitter(Fitter):
         estimator = self._estimator(upstream, interference, model, priors, count)
         gains = interference.patterns if estimator else interference.gains
         operator = LinearMap.removing(gains, interference.filters, whitener, adaptive=True)
+        if estimator:
+            operator = replace(operator, adds=whitener.patterns(gains @ estimator.spread))
         active = self._active(upstream, interference)
         size = self._inside_size(model, interference)
         gauge = PowerGauge.of(upstream, operator)
@@ -152,7 +155,8 @@ class LearningFitter(Fitter):
         kinds = channel_kinds(upstream.geometry, upstream.whitener)
         steps = int(count > 1.5 * state.samples) if state.model else FIRST_STEPS
         model = state.model or background.first_guess(cov, priors)
-        return background.fitted(cov, model, priors, kinds, count / self.layout.sfreq, steps)
+        samples = count * independent_share(self.layout.sfreq)
+        return background.fitted(cov, model, priors, kinds, samples, steps)
 
     def _estimator(
         self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int
