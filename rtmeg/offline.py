@@ -4,6 +4,7 @@ Keyword arguments are the keys of a config file, with the same units. No functio
 input. Bad channels are left out of every fit, and channels other than MEG pass unchanged.
 """
 
+import contextlib
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.clean import Cleaning
 from rtmeg.batch.process import Run
 from rtmeg.config import Config, load_config, parse_config
 from rtmeg.engine.tree import blaming, build_tree
@@ -29,12 +31,12 @@ from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Window
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.settings.base import fold
-from rtmeg.stages.common.projection import projector_fields, rejection
+from rtmeg.stages.common.projection import applied_projectors
 from rtmeg.stages.common.spatial import SpatialStage
 from rtmeg.stages.registry import METHODS, refuse_after_maxfilter, refuse_order
 from rtmeg.threads import one_thread
 
-__all__ = ["Operator", "apply", "bdssp", "dssp", "fit", "process"]
+__all__ = ["Operator", "apply", "bdssp", "clean", "dssp", "fit", "process"]
 
 log = logging.getLogger(__name__)
 Data: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
@@ -175,9 +177,8 @@ def fit(
     upstream = Upstream(tree.geometry, whitener, len(whitener), window).observed(window)
     if after:
         upstream = replace(upstream, rank=after.rank, chain=after._chain)
-    elif active := [p for p in sensors.info["projs"] if p["active"]]:
-        applied = rejection(projector_fields(active, sensors), whitener.good)
-        upstream = replace(upstream, rank=len(whitener) - applied.reads.shape[1], chain=(applied,))
+    elif chain := applied_projectors(sensors, whitener):
+        upstream = replace(upstream, rank=len(whitener) - chain[0].reads.shape[1], chain=chain)
     with blaming(method):
         result = stage.fitter.fit(upstream, None)
     if result.warming_up:
@@ -255,8 +256,7 @@ def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[st
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise RtmegError(f"process takes a Raw, not {type(raw).__name__}. Use fit or apply.")
-    parsed = parse_config(config) if isinstance(config, Mapping) else load_config(Path(config))
-    run = Run(parsed, of_raw(raw))
+    run = Run(_parsed(config), of_raw(raw))
     blocks: dict[str, list[Array]] = {name: [] for name in run.outputs}
     annotations = run.collect(
         {name: kept.append for name, kept in blocks.items()}, lambda done: None
@@ -270,6 +270,33 @@ def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[st
             mne.io.RawArray(data, run.info(name), first, verbose="error"), annotations[name]
         )
     return streams
+
+
+@one_thread()
+def clean(raw: mne.io.BaseRaw, config: Table | str | PathLike[str] | None = None) -> mne.io.BaseRaw:
+    """What `rtmeg clean` does, in memory: DSSP that uses the past and the future.
+
+    Args:
+        raw: The recording, loaded or not.
+        config: A TOML file or its content, of which `[input]` and `[head]` count. None is needed.
+
+    Returns:
+        A copy with its good MEG channels cleaned, in T and T/m, and all else as it was. Channels
+        that were found faulty are marked bad, and repaired stretches are annotated.
+    """
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise RtmegError(f"clean takes a Raw, not {type(raw).__name__}. Use fit or apply.")
+    with contextlib.closing(Cleaning(_parsed(config or {}), of_raw(raw))) as cleaning:
+        cleaning.run(lambda done: None)
+        data, first = cleaning.read(0, raw.n_times).T, raw.first_samp
+        out = mne.io.RawArray(data, cleaning.info(), first, verbose="error")
+    for warning in cleaning.warnings():
+        log.warning("%s", warning)
+    return annotated(out, cleaning.annotations())
+
+
+def _parsed(config: Table | str | PathLike[str]) -> Config:
+    return parse_config(config) if isinstance(config, Mapping) else load_config(Path(config))
 
 
 def _checked(inst: Any) -> Any:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import mne
-import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.config import Config
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.stepper import Stepper
@@ -19,30 +19,7 @@ from rtmeg.files.spool import Spool
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.description import Description
-from rtmeg.geometry.sensors import Sensors, load_sensors
-from rtmeg.inputs.align import Aligner
-from rtmeg.inputs.intake import Intake
 from rtmeg.stages.registry import refuse_after_maxfilter
-
-Progress = Callable[[int], None]
-BLOCKS_PER_READ = 400
-"""Four seconds: MNE's cost for each read no longer counts, and memory stays small."""
-MOVED_M = 0.003
-"""The distance at which FieldTrip and MNE Scan flag a head as moved."""
-
-
-def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:
-    """A warning if the recording's head position is not that of the sensors file."""
-    if not (info and info["dev_head_t"]):
-        return []
-    device = np.array([channel["loc"][:3] for channel in sensors.channels])
-    own = mne.transforms.apply_trans(info["dev_head_t"], device)
-    if (distance := np.linalg.norm(own - sensors.positions, axis=1).mean()) < MOVED_M:
-        return []
-    return [
-        f"The recording's head position is {distance * 1e3:.0f} mm from that of input.sensors, "
-        "which was used. Remove input.sensors to use the recording's own."
-    ]
 
 
 class Run:
@@ -53,15 +30,12 @@ class Run:
             raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
         source = recording.description
         self._recording = recording
-        self._settings = config.input
-        sensors = load_sensors(config.input, source.info)
-        if source.info:  # its own marks count too, whichever file gives the geometry
-            sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
+        self._input = AlignedRecording(recording, config.input)
+        sensors = self._input.sensors
+        if source.info:
             refuse_after_maxfilter(config.streams, source.info)
-        self._moved = _head_movement(sensors, source.info)
-        self._aligner = Aligner(source, sensors, config.input)
         self.engine = Engine(config, sensors, source.sfreq)
-        layouts = self.engine.layouts() | self._aligner.layouts
+        layouts = self.engine.layouts() | self._input.aligner.layouts
         names = [*config.streams, *(["triggers"] if layouts["triggers"].channels else [])]
         self.outputs = {
             name: Description.of_layout(
@@ -74,20 +48,15 @@ class Run:
         names = self.engine.sensors.names
         found = {names[c]: each.reason for c, each in sorted(self.engine.diagnosis.found.items())}
         return [
-            *self._moved,
-            *self._aligner.warnings,
+            *self._input.warnings(),
             *self.engine.warnings(),
             *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
         ]
 
     def _blocks(self, progress: Progress) -> Iterator[dict[str, SampleBlock]]:
         stepper = Stepper(self.engine)
-        size = stepper.block_size
-        intake = Intake(self._aligner, self.engine.sfreq, self._settings.gap_tolerance_s, size)
-        for start, samples, timestamps in self._recording.pieces(size * BLOCKS_PER_READ):
-            for parts in intake.blocks(samples, timestamps):
-                yield parts | stepper.step(parts["raw"])
-            progress(start + len(samples))
+        for parts in self._input.blocks(stepper.block_size, progress):
+            yield parts | stepper.step(parts["raw"])
         yield from stepper.finish()
 
     def info(self, name: str) -> mne.Info:

@@ -139,6 +139,24 @@ def process(
 
 
 @app.command()
+def clean(
+    recording: RecordingFile,
+    out: Annotated[Path, Option(help="The FIF file to write.")],
+    config: Annotated[
+        Path | None, Option(help="A TOML file with the sensors, bad channels or head to use.")
+    ] = None,
+    anonymize: Annotated[
+        bool, Option("--anonymize", help="Leave out the subject's details, and move the date.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Remove interference from a recording, using past and future, and keep all else."""
+    from rtmeg.cli import files
+
+    files.clean(recording, out, config, anonymize, overwrite)
+
+
+@app.command()
 def check(config: ConfigFile) -> None:
     """Validate a config, build its operators, and print ranks, conditions and warnings."""
     from rtmeg.cli.check import run_check

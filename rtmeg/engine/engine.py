@@ -34,6 +34,8 @@ class Engine:
         self.sfreq = sfreq
         self.position = 0
         self.screen = Screen(sensors.noise, sfreq)
+        self.screened = SampleBlock(np.zeros((0, len(sensors))), np.zeros(0))
+        """The latest block as the streams read it."""
         self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
         self._schedule = Schedule()
@@ -56,6 +58,7 @@ class Engine:
         raw, screened = self.screen(block)
         if INVALID not in screened.flags:
             tree.queues["raw"].add(screened.data)
+        self.screened = screened
         blocks = {"raw": screened}
         self._pass_down(blocks)
         blocks["raw"] = raw

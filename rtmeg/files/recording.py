@@ -1,7 +1,7 @@
 """Recordings of any kind behind one interface, read piece by piece."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import mne
@@ -9,9 +9,11 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
+from rtmeg.flow import units
 from rtmeg.flow.annotations import Annotation
 from rtmeg.flow.description import Description
 from rtmeg.geometry import files
+from rtmeg.geometry.sensors import normalise
 
 Reader = Callable[[int, int], Array]
 
@@ -47,9 +49,29 @@ def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
 
     annotations = [
         Annotation(
-            annotation["onset"] - raw.first_time, annotation["duration"], annotation["description"]
+            a["onset"] - raw.first_time, a["duration"], a["description"], a.get("ch_names", ())
         )
-        for annotation in raw.annotations
+        for a in raw.annotations
     ]
     description = Description.of_info(path.name, raw.info)
     return Recording(description, int(raw.n_times), read, None, annotations, int(raw.first_samp))
+
+
+def in_si(recording: Recording) -> Recording:
+    """Reference sensors and electrodes are recorded as they came; MNE wants SI units."""
+    description = recording.description
+    assert description.info
+    known = {normalise(channel["ch_name"]): channel for channel in description.info["chs"]}
+    labels, scale = list(description.labels), np.ones(len(description.labels))
+    for column, unit in enumerate(description.units):
+        if channel := known.get(normalise(labels[column])):
+            labels[column] = channel["ch_name"]
+            counts = channel["cal"] * channel["range"]
+            scale[column] = counts if unit.lower() in units.COUNTS else units.to_si(unit, True) or 1
+        else:
+            scale[column] = units.to_volts(unit) or 1
+    return replace(
+        recording,
+        description=replace(description, labels=tuple(labels)),
+        read=lambda start, stop: recording.read(start, stop) * scale,
+    )

@@ -12,6 +12,8 @@ class Annotation(NamedTuple):
     onset_s: float
     duration_s: float
     text: str
+    channels: tuple[str, ...] = ()
+    """Those that it concerns; none stands for all."""
 
 
 class FlagAnnotator:
@@ -41,5 +43,8 @@ class FlagAnnotator:
 
 def annotated(raw: mne.io.BaseRaw, annotations: Iterable[Annotation]) -> mne.io.BaseRaw:
     if listed := list(annotations):
-        raw.set_annotations(mne.Annotations(*zip(*listed, strict=True)), emit_warning=False)
+        onsets, durations, texts, channels = zip(*listed, strict=True)
+        known = [[name for name in each if name in raw.ch_names] for each in channels]
+        made = mne.Annotations(onsets, durations, texts, ch_names=known)
+        raw.set_annotations(made, emit_warning=False)
     return raw

@@ -104,6 +104,11 @@ class Sensors:
         return np.array([places.get(key, -1) for key in self._index])
 
 
+def maxwell_filtered(info: mne.Info) -> bool:
+    """Whether the recording's history holds a run of SSS."""
+    return any(record["max_info"].get("sss_info") for record in info["proc_history"])
+
+
 def read_sensors(path: Path, unit: str | None = None) -> mne.Info:
     """The geometry in a table or in any file that MNE reads."""
     try:

@@ -39,14 +39,15 @@ class Aligner:
         self.last: Array | None = None
         """The latest chunk, on which other settings can be tried."""
         self._source, self._sensors, self._settings = source, sensors, settings
-        labels = self._labels()
-        self._columns = self._match(labels)
-        pairs = zip(self._columns, sensors.channels, sensors.types, strict=True)
+        self.labels = labels = self._labels()
+        self.columns = self._match(labels)
+        """For each MEG channel its place in the source, or -1."""
+        pairs = zip(self.columns, sensors.channels, sensors.types, strict=True)
         self._scale = np.array([self._factor(*pair) if pair[0] >= 0 else 0.0 for pair in pairs])
-        self._in_order = np.array_equal(self._columns, np.arange(len(labels)))
+        self._in_order = np.array_equal(self.columns, np.arange(len(labels)))
         self._unchecked = set(sensors.types)
         triggers = {normalise(name) for name in sensors.trigger_names}
-        rest = sorted(set(range(len(labels))) - set(self._columns.tolist()))
+        rest = sorted(set(range(len(labels))) - set(self.columns.tolist()))
         fired = [
             c for c in rest if source.types[c] in TRIGGER_TYPES or normalise(labels[c]) in triggers
         ]
@@ -59,7 +60,7 @@ class Aligner:
     def split(self, samples: Array) -> dict[str, Array]:
         """`raw` in SI units; `triggers` and `auxiliary`, if there are any, unchanged."""
         self.last = samples
-        meg = (samples if self._in_order else samples[:, self._columns]) * self._scale
+        meg = (samples if self._in_order else samples[:, self.columns]) * self._scale
         if self._unchecked:
             self._check_amplitude(meg)
         extras = {name: samples[:, columns] for name, columns in self._extras.items() if columns}
@@ -130,7 +131,7 @@ class Aligner:
         """Refuse amplitudes that no MEG system gives, once a block holds some signal."""
         types = np.array(self._sensors.types)
         for kind in sorted(self._unchecked, reverse=True):
-            own = np.flatnonzero((types == kind) & (self._columns >= 0))
+            own = np.flatnonzero((types == kind) & (self.columns >= 0))
             sizes = abs(meg[:, own]) / self._sensors.noise[own]
             live = np.isfinite(sizes) & (sizes > 0)
             if not live.size or live.mean() < 0.5:
@@ -149,7 +150,7 @@ class Aligner:
         likely = " or ".join(sorted(ranked[: 2 if "counts" in ranked[:2] else 1], key=str.islower))
         return RtmegError(
             f"values of about {sent * self._sensors.noise[index]:.1g} are implausible in "
-            f"{self._unit(self._columns[index], kind) or LIKELY[kind][0]}. The unit is likely "
+            f"{self._unit(self.columns[index], kind) or LIKELY[kind][0]}. The unit is likely "
             f"{likely}: {'rescale the recording' if self._source.exact else 'set it here'}.",
             f"input.{KEYS[kind]}",
         )

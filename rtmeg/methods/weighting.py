@@ -1,8 +1,8 @@
 """The weighting of frequencies under which interference is fitted.
 
-Drift holds most of a recording's variance but few independent samples, and above 100 Hz there is
-little but noise. A covariance of the weighted samples favours the band in which MEG is read. The
-weighting enters fits alone, and never an output.
+Drift holds most of a recording's variance but few independent samples, so it would rule a plain
+covariance. That of the weighted samples favours the band in which MEG is read. The weighting
+enters fits alone, and never an output.
 """
 
 from functools import cache
@@ -14,10 +14,13 @@ from rtmeg.arrays import Array
 
 SLOW_S = 0.35
 """Taking away the mean of this many past seconds is a high-pass at about 0.8 Hz."""
-FAST_S = 0.004
-"""Averaging over this long is a low-pass at about 110 Hz."""
+FAST_S = 0.001
+"""Averaging over this long is a low-pass at about 440 Hz, so that all rates are weighted alike.
+A lower one would lose what shows a stimulator's pattern best: its edges, which the brain lacks."""
 DIRECT = 0.2
 """Share that bypasses the low-pass, so that no frequency of interference goes unseen."""
+SLOW_SHARE = 0.02
+"""Weight of the plain covariance beside the weighted one, so that mere drift is seen too."""
 
 
 def reach(sfreq: float) -> int:

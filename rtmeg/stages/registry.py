@@ -6,6 +6,7 @@ from importlib import import_module
 import mne
 
 from rtmeg.errors import RtmegError
+from rtmeg.geometry.sensors import maxwell_filtered
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Method, Stage
 
@@ -45,7 +46,7 @@ def refuse_order(method: str, above: Iterable[str], field: str) -> None:
 
 def refuse_after_maxfilter(streams: Mapping[str, Stream], info: mne.Info) -> None:
     """The same rule for a recording that has been through SSS already."""
-    if any(record["max_info"].get("sss_info") for record in info["proc_history"]):
+    if maxwell_filtered(info):
         for name, stream in streams.items():
             if METHODS[stream.method].needs_outside:
                 message = f"{stream.method} finds interference outside the signal subspace, and"

@@ -109,4 +109,6 @@ def _flagged(blocks: list[SampleBlock], sfreq: float, spare: int) -> list[tuple[
             annotations.change(position, flags := block.flags)
         position += len(block.timestamps)
     end = (position - spare) / sfreq
-    return [(end - at, end - at - lasts, flag) for at, lasts, flag in annotations.finish(position)]
+    return [
+        (end - at, end - at - lasts, flag) for at, lasts, flag, _ in annotations.finish(position)
+    ]

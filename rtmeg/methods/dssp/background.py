@@ -23,16 +23,20 @@ HEADROOM = 1.5
 """The brain's variance is taken as this much larger than it is, as it varies with direction."""
 EXPONENTS = np.arange(0.8, 1.55, 0.1)[:, None]
 """Powers of the Gram eigenvalues: above 1 for sources deeper than the source space reaches."""
+FIRST_STEPS = 4
+"""Steps of learning before the first fit. Later, each fit makes one for the next."""
 LEAST_EDGE, BULK_MARGIN = 1.8, 1.2
 """A component stands out beyond this many times the model's variance, and this far beyond the
 Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
 MOST_STANDING_OUT = 56
 """Room for the most interference that is removed, and for strong sources in the brain."""
-SAMPLES_EACH = 3
+SAMPLES_EACH = 8
 """Independent samples for each of them. With fewer, what is left could not show the noise."""
 CLEARLY = 2.0
 """Components this far beyond the edge are set aside while learning. Weaker ones stay in, or the
 model would shrink step by step."""
+SLOWER = 2000
+"""The brain is slow: with this many samples of noise, it has about one for each direction."""
 NOISE_SPREAD, NOISE_SAMPLES = 0.7, 100
 """The deviation of the log variance between channels of one kind, and the most samples that one
 channel's estimate is trusted as. Where the brain or a wire hides its noise, the kind's prevails."""
@@ -64,6 +68,8 @@ class Decomposition:
     count: int
     """How many stand out."""
     edge: float
+    certain: float
+    """No ongoing activity reaches this ratio by chance."""
     chance: Array
     """For each channel, the variance that noise gives the pattern of any unit-variance course."""
 
@@ -91,7 +97,10 @@ def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> 
     most = min(MOST_STANDING_OUT, len(cov) // 2, int(samples / SAMPLES_EACH))
     edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, most)[1])
     count = min(int(np.sum(ratios > edge)), most)
-    return Decomposition(ratios, root @ turn, white.T @ turn, count, edge, model.noise / samples)
+    certain = CLEARLY * edge * (1 + SLOWER / samples)
+    return Decomposition(
+        ratios, root @ turn, white.T @ turn, count, edge, certain, model.noise / samples
+    )
 
 
 def fitted(
@@ -121,7 +130,9 @@ def learn(
         return Background(brain, scale * model.noise)
     power = found.patterns**2 / model.noise[:, None]
     aside &= power.max(0) < ONE_CHANNEL * power.sum(0)
-    noise = _channel_noise(model.noise, found, aside, kinds, min(samples / 2, NOISE_SAMPLES))
+    noise = _channel_noise(
+        model.noise, found, aside, kinds, min(samples / SAMPLES_EACH, NOISE_SAMPLES)
+    )
     return Background(brain, noise * scale * np.median(model.noise / noise))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import unmixing
 from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
-from rtmeg.methods.dssp.background import CLEARLY, Background, Decomposition
+from rtmeg.methods.dssp.background import Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
 from rtmeg.methods.dssp.priors import Priors, focused
 from rtmeg.methods.dssp.spectra import band_covariances
@@ -64,7 +64,7 @@ def find_interference(
     scale = inverse_root(rows / ratios @ rows.T)
     strengths, turn = principal(scale.T @ rows @ rows.T @ scale)
     # Interference comes as a series of falling strengths. Weak components alone are chance.
-    kept = (1 - 1 / strengths >= threshold**2) & (strengths[:1] > CLEARLY * found.edge)
+    kept = (1 - 1 / strengths >= threshold**2) & (strengths[:1] > found.certain)
     kept[MOST_COMPONENTS:] = False
     rest = found.filters[:, found.count :]
     modes = priors.vectors[:, np.r_[: min(PROBES, len(rest)), -min(PROBES, len(rest)) : 0]]

@@ -21,8 +21,15 @@ def band_covariances(courses: Array, sfreq: float, edges: Array) -> Bands:
 
     The cosine transform needs no taper, which would hide the latest samples.
     """
-    size = len(courses)
-    terms = scipy.fft.dct(courses, axis=0, norm="ortho") if size else courses
-    stops = np.clip(np.round(edges * 2 * size / sfreq).astype(int), min(1, size), size)
-    covs = [terms[a:b].T @ terms[a:b] / max(size, 1) for a, b in pairwise(stops)]
+    terms = scipy.fft.dct(courses, axis=0, norm="ortho") if len(courses) else courses
+    return of_terms(terms, band_stops(len(courses), sfreq, edges))
+
+
+def band_stops(size: int, sfreq: float, edges: Array) -> Array:
+    """Where the `edges` lie among the terms of a cosine transform. The mean is in no band."""
+    return np.asarray(np.clip(np.round(edges * 2 * size / sfreq).astype(int), min(1, size), size))
+
+
+def of_terms(terms: Array, stops: Array) -> Bands:
+    covs = [terms[a:b].T @ terms[a:b] / max(len(terms), 1) for a, b in pairwise(stops)]
     return Bands(np.array(covs), np.diff(stops))

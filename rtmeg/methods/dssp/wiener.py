@@ -80,7 +80,7 @@ def split(
     size = found.ratios.size
     probed = bands._replace(covs=bands.covs[:, size:, size:])
     background = _background_spectra(probed, found.filters, found.probes, model, priors)
-    return bands._replace(covs=bands.covs[:, :size, :size]), background + 1e-6 * np.eye(size)
+    return bands._replace(covs=bands.covs[:, :size, :size]), background + 1e-8 * np.eye(size)
 
 
 def _background_spectra(

@@ -7,8 +7,9 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
-from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.linear_map import Chain, LinearMap
 from rtmeg.flow.upstream import Upstream
+from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods.linalg import orthonormal
 from rtmeg.stages.common.base import Report
@@ -45,3 +46,9 @@ def rejecting(fields: Array, upstream: Upstream, key: str) -> Fit:
         message = f"removes {removed} components from data of rank {upstream.rank}. Use fewer."
         raise RtmegError(message, key)
     return Fit(operator, upstream.rank - removed, ProjectionReport(rank_removed=removed))
+
+
+def applied_projectors(sensors: Sensors, whitener: Whitener) -> Chain:
+    """What the projectors that a recording calls active have done to it."""
+    active = [projector for projector in sensors.info["projs"] if projector["active"]]
+    return (rejection(projector_fields(active, sensors), whitener.good),) if active else ()

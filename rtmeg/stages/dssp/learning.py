@@ -13,12 +13,12 @@ from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import beamspace
 from rtmeg.methods.dssp import background, level, memory, wiener
-from rtmeg.methods.dssp.background import Background, Decomposition
+from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
 from rtmeg.methods.dssp.onset import OnsetTest
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, find_interference
 from rtmeg.methods.linalg import principal
-from rtmeg.methods.weighting import independent_share
+from rtmeg.methods.weighting import SLOW_SHARE, independent_share
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.cancelling import CancellingFit
 from rtmeg.stages.common.priors import channel_kinds, priors_for
@@ -28,12 +28,8 @@ from rtmeg.stages.dssp.keys import Dssp, DsspReport
 from rtmeg.stages.dssp.onset import onset_test
 from rtmeg.stages.dssp.report import learnt_report
 
-FIRST_STEPS = 4
-"""Steps of learning before the first fit. Later, each fit makes one for the next."""
 SLOW_FADE_S = 0.5
 """Two fits leave different slow errors, and a quick fade would make a step of the difference."""
-SLOW_SHARE = 0.02
-"""Weight of the window's plain covariance, so that interference which only drifts is seen too."""
 INSIDE_OVER_NOISE = 0.15
 """The onset test leaves out the directions in which the brain has this share of the noise."""
 SURGE = 4.0

@@ -1,0 +1,141 @@
+"""DSSP on a recording whose future is known, one segment after another."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.noise import Whitener
+from rtmeg.methods import weighting
+from rtmeg.methods.dssp import background, level, noncausal
+from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
+from rtmeg.stages.common.priors import channel_kinds, priors_for
+from rtmeg.stages.common.projection import applied_projectors
+from rtmeg.stages.common.references import SPREAD_SAMPLES
+
+SEGMENT_S, OVERLAP_S = 10.0, 2.0
+"""Each segment has its own fit, and reaches this far into both neighbours to fade over."""
+NEIGHBOURS = 3
+"""Segments on either side that enter a fit, with a weight that falls with their distance."""
+THRESHOLD = 0.5
+"""The least cosine of a component that is removed, as in the `dssp` stream."""
+
+Read = Callable[[int, int], Array]
+
+
+class Summary(NamedTuple):
+    """What fits need of one segment, in whitened units."""
+
+    length: int
+    scatter: Array
+    """Weighted, without its invalid samples."""
+    coarse: Array
+
+
+class Segments:
+    """Cleans the `count` samples that `read(start, stop)` gives, in SI units.
+
+    `invalid` are the stretches that no fit may use, and `mean` is that of all the rest.
+    """
+
+    def __init__(
+        self,
+        read: Read,
+        count: int,
+        sfreq: float,
+        invalid: Sequence[tuple[int, int]],
+        mean: Array,
+        geometry: Geometry,
+        whitener: Whitener,
+    ) -> None:
+        self.cautions: dict[str, str] = {}
+        """The last warning of each kind."""
+        self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
+        self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
+        self._priors = priors_for(
+            geometry, whitener, applied_projectors(geometry.sensors, whitener)
+        )
+        pieces = max(1, round(count / (SEGMENT_S * sfreq)))
+        self._edges: list[int] = np.linspace(0, count, pieces + 1).astype(int).tolist()
+        self._step = max(1, round(sfreq / COARSE_HZ))
+        self._summary = lru_cache(2 * NEIGHBOURS + 1)(self._summarise)
+        self._model: Background | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        """The cleaned samples (n, channels), in order."""
+        overlap, end = round(OVERLAP_S * self._sfreq), self._edges[-1]
+        before: Array | None = None
+        for index, (start, stop) in enumerate(pairwise(self._edges)):
+            samples = self._read(max(0, start - overlap), min(end, stop + overlap)).astype(float)
+            out = self._cleaned(index, samples, before)
+            if before is not None:
+                # Both ends of a segment's filter are poor, so each gets little weight there.
+                share = np.sin(np.linspace(0, np.pi / 2, len(before)))[:, None] ** 2
+                out[: len(before)] += (1 - share) * (before - out[: len(before)])
+            before = out[-2 * overlap :].copy() if stop < end else None
+            yield out if before is None else out[: -len(before)]
+
+    def _cleaned(self, index: int, samples: Array, before: Array | None) -> Array:
+        """`before` is what the last segment made of the first of these `samples`."""
+        whitener, (found, model) = self._whitener, self._fit(index)
+        operator = LinearMap.removing(found.patterns, found.filters, whitener)
+        out = operator(samples)
+        cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
+        signal = out[:: 1 + len(out) // SPREAD_SAMPLES] - cleaned_mean
+        if found.ratios.size:
+            courses = samples @ whitener.filters(np.hstack([found.filters, found.probes]))
+            kept = noncausal.background_in(courses, self._sfreq, found, model, self._priors)
+            out += kept @ whitener.patterns(found.patterns).T
+        offset = lasting if before is None else before.mean(0) - out[: len(before)].mean(0)
+        out += level.settled(offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S)
+        return out
+
+    def _fit(self, index: int) -> tuple[Interference, Background]:
+        around = range(
+            max(0, index - NEIGHBOURS), min(len(self._edges) - 1, index + NEIGHBOURS + 1)
+        )
+        parts = [self._summary(each) for each in around]
+        weights, counts = 1 / (abs(np.array(around) - index) + 1.5), [part.length for part in parts]
+        count = sum(counts)
+        priors, size = self._priors, len(self._whitener)
+        if count < LEAST_SAMPLES:  # all of it is invalid, so there is nothing to remove
+            cov = np.eye(size)
+        else:
+            cov = np.tensordot(weights / (weights @ counts), [part.scatter for part in parts], 1)
+        samples = max(count, LEAST_SAMPLES) * weighting.independent_share(self._sfreq)
+        model, steps = (
+            self._model or background.first_guess(cov, priors),
+            0 if self._model else background.FIRST_STEPS,
+        )
+        decomposed, model = background.fitted(cov, model, priors, self._kinds, samples, steps)
+        self._model = model if count >= LEAST_SAMPLES else None
+
+        def courses(filters: Array) -> tuple[Array, float]:
+            series = np.vstack([part.coarse @ filters for part in parts])
+            return series, self._sfreq / self._step
+
+        found = find_interference(decomposed, priors, courses, THRESHOLD)
+        self.cautions |= {text[:8]: text for text in cautions(found, model, priors)}
+        return found, model
+
+    def _summarise(self, index: int) -> Summary:
+        start, stop = self._edges[index : index + 2]
+        first = max(0, start - weighting.reach(self._sfreq))
+        whitened = self._whitener.fields((self._read(first, stop) - self._mean).T).T
+        past, samples = np.split(np.ascontiguousarray(whitened), [start - first])
+        valid = np.ones(len(samples), bool)
+        for begin, end in self._invalid:  # the weighting carries them on for a while
+            valid[max(0, begin - start) : max(0, end - first)] = False
+        rows = samples[: len(samples) - len(samples) % self._step]
+        coarse = rows.reshape(-1, self._step, samples.shape[1]).mean(1)
+        mixed = weighting.weighted(samples, past, self._sfreq)[valid]
+        if len(mixed):
+            mixed += np.sqrt(weighting.SLOW_SHARE) * (samples[valid] - samples[valid].mean(0))
+        return Summary(len(mixed), mixed.T @ mixed, coarse)

@@ -1,0 +1,51 @@
+"""The Wiener filter of `wiener`, for when the future is known too.
+
+It can then work on each narrow band by itself, and so passes the background between the lines of
+the mains and of a stimulator as well.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+
+from rtmeg.arrays import Array
+from rtmeg.methods.dssp import wiener
+from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.separation import Interference
+from rtmeg.methods.dssp.spectra import of_terms
+
+RELATIVE_WIDTH = 0.3
+"""Of a band at low frequencies, where spectra fall steeply."""
+LINE_WIDTH_HZ, LINES_UP_TO_HZ = 2.0, 100.0
+"""Bands stay this narrow, to part lines, over the range in which MEG is read."""
+SAMPLES_EACH = 1.5
+"""Each band holds at least this many terms for each reference, or it would miss components."""
+
+
+def _stops(size: int, sfreq: float, references: int) -> Array:
+    step_hz, stops = sfreq / 2 / size, [1]
+    while stops[-1] < size:
+        freq = stops[-1] * step_hz
+        width = min(RELATIVE_WIDTH * freq, LINE_WIDTH_HZ * max(1, freq / LINES_UP_TO_HZ) ** 2)
+        stops.append(stops[-1] + int(max(width / step_hz, SAMPLES_EACH * references, 8)))
+    return np.array([*stops[: max(1, len(stops) - 2)], size])
+
+
+def background_in(
+    courses: Array, sfreq: float, found: Interference, model: Background, priors: Priors
+) -> Array:
+    """The background (samples, r) in the references.
+
+    `courses` are the samples behind `found.filters` and `found.probes`, side by side.
+    """
+    count = found.ratios.size
+    terms = scipy.fft.dct(courses, axis=0, norm="ortho")
+    stops = _stops(len(terms), sfreq, count)
+    bands, background = wiener.split(of_terms(terms, stops), found, model, priors)
+    gains = np.linalg.solve(background + wiener.interference_spectra(bands, background), background)
+    kept = np.zeros((len(terms), count))
+    for gain, (start, stop) in zip(gains, pairwise(stops), strict=True):
+        kept[start:stop] = terms[start:stop, :count] @ gain
+    return np.asarray(scipy.fft.idct(kept, axis=0, norm="ortho"))
