@@ -24,6 +24,9 @@ SEGMENT_S, OVERLAP_S = 10.0, 2.0
 """Each segment has its own fit, and reaches this far into both neighbours to fade over."""
 NEIGHBOURS = 3
 """Segments on either side that enter a fit, with a weight that falls with their distance."""
+SMOOTHING_S = 0.008
+"""With whole bursts to fit on, pulses need no help from their edges. A low-pass at 55 Hz then
+leaves less noise, in which weaker interference shows."""
 THRESHOLD = 0.5
 """The least cosine of a component that is removed, as in the `dssp` stream."""
 
@@ -109,7 +112,7 @@ class Segments:
             cov = np.eye(size)
         else:
             cov = np.tensordot(weights / (weights @ counts), [part.scatter for part in parts], 1)
-        samples = max(count, LEAST_SAMPLES) * weighting.independent_share(self._sfreq)
+        samples = max(count, LEAST_SAMPLES) * weighting.independent_share(self._sfreq, SMOOTHING_S)
         model, steps = (
             self._model or background.first_guess(cov, priors),
             0 if self._model else background.FIRST_STEPS,
@@ -135,7 +138,7 @@ class Segments:
             valid[max(0, begin - start) : max(0, end - first)] = False
         rows = samples[: len(samples) - len(samples) % self._step]
         coarse = rows.reshape(-1, self._step, samples.shape[1]).mean(1)
-        mixed = weighting.weighted(samples, past, self._sfreq)[valid]
+        mixed = weighting.weighted(samples, past, self._sfreq, SMOOTHING_S)[valid]
         if len(mixed):
             mixed += np.sqrt(weighting.SLOW_SHARE) * (samples[valid] - samples[valid].mean(0))
         return Summary(len(mixed), mixed.T @ mixed, coarse)

@@ -28,9 +28,9 @@ def reach(sfreq: float) -> int:
     return max(2, round(SLOW_S * sfreq))
 
 
-def weighted(samples: Array, past: Array | None, sfreq: float) -> Array:
+def weighted(samples: Array, past: Array | None, sfreq: float, fast_s: float = FAST_S) -> Array:
     """`samples` (n, channels) filtered causally. A short `past` is filled up with the mean."""
-    slow, fast = reach(sfreq), max(1, round(FAST_S * sfreq))
+    slow, fast = reach(sfreq), max(1, round(fast_s * sfreq))
     known = samples if past is None else np.concatenate([past[-slow:], samples])
     sums = np.zeros((slow + len(samples), samples.shape[1]))
     np.subtract(known, known[:slow].mean(0), out=sums[-len(known) :])
@@ -42,19 +42,19 @@ def weighted(samples: Array, past: Array | None, sfreq: float) -> Array:
     return out
 
 
-def weights(freqs: Array, sfreq: float) -> Array:
+def weights(freqs: Array, sfreq: float, fast_s: float = FAST_S) -> Array:
     """The gain in power of `weighted` at each frequency."""
 
     def mean_of(count: int) -> Array:
         turn = np.exp(-2j * np.pi * np.maximum(freqs, 1e-6) / sfreq)
         return np.asarray((1 - turn**count) / (1 - turn) / count)
 
-    fast = max(1, round(FAST_S * sfreq))
+    fast = max(1, round(fast_s * sfreq))
     return np.asarray(abs(DIRECT + (1 - DIRECT) * mean_of(fast) - mean_of(reach(sfreq))) ** 2)
 
 
 @cache
-def independent_share(sfreq: float) -> float:
+def independent_share(sfreq: float, fast_s: float = FAST_S) -> float:
     """The share of weighted samples of white noise that count as independent."""
-    gains = weights(np.linspace(0, sfreq / 2, 2000), sfreq)
+    gains = weights(np.linspace(0, sfreq / 2, 2000), sfreq, fast_s)
     return float(gains.mean() ** 2 / np.mean(gains**2))

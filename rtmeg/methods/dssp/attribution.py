@@ -23,6 +23,8 @@ FOCAL_RATIO = 15.0
 """A component this far above the model is a source of its own, with a clean pattern. Where the
 odds overlap, only those get the benefit of the doubt: weaker ones cost as much to keep wrongly as
 to remove wrongly."""
+FAINT_RATIO = 3.0
+"""Below this, a pattern is half noise. Its strain says nothing, so only the odds count."""
 CHANCE_MARGIN = 2.5
 """Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
 noise is coloured and recent samples weigh more."""
@@ -59,9 +61,11 @@ def attribute(patterns: Array, ratios: Array, chance: Array, priors: Priors) -> 
         if odds > priors.odds_limit:
             break
         course = open_ @ best
+        share = course**2 @ (1 / ratios)  # of its variance that the model accounts for
         strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
-        focal = course**2 @ (1 / ratios) < 1 / FOCAL_RATIO
-        if strain < STRAIN_LIMIT and (focal or odds < priors.odds_limit**2):
+        focal = share < 1 / FOCAL_RATIO
+        plausible = strain < STRAIN_LIMIT or share > 1 / FAINT_RATIO
+        if plausible and (focal or odds < priors.odds_limit**2):
             taken = np.column_stack([taken, course])
             doubtful.append(max(odds / priors.odds_limit, strain / STRAIN_LIMIT) > DOUBT)
         else:

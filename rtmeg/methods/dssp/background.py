@@ -19,15 +19,15 @@ from rtmeg.methods.dssp.intersection import noise_edge
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.linalg import principal
 
-HEADROOM = 1.5
+HEADROOM = 1.2
 """The brain's variance is taken as this much larger than it is, as it varies with direction."""
 EXPONENTS = np.arange(0.8, 1.55, 0.1)[:, None]
 """Powers of the Gram eigenvalues: above 1 for sources deeper than the source space reaches."""
 FIRST_STEPS = 4
 """Steps of learning before the first fit. Later, each fit makes one for the next."""
-LEAST_EDGE, BULK_MARGIN = 1.8, 1.2
-"""A component stands out beyond this many times the model's variance, and this far beyond the
-Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
+LEAST_EDGE, BULK_MARGIN = 1.4, 1.0
+"""A component stands out beyond this many times the model's variance, and beyond this many times
+the Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
 MOST_STANDING_OUT = 56
 """Room for the most interference that is removed, and for strong sources in the brain."""
 SAMPLES_EACH = 8
@@ -35,6 +35,8 @@ SAMPLES_EACH = 8
 CLEARLY = 2.0
 """Components this far beyond the edge are set aside while learning. Weaker ones stay in, or the
 model would shrink step by step."""
+STRONG_DIPOLE = 3.0
+"""Up to about this ratio, the guard cannot tell an ordinary dipole from interference."""
 SLOWER = 2000
 """The brain is slow: with this many samples of noise, it has about one for each direction."""
 NOISE_SPREAD, NOISE_SAMPLES = 0.7, 100
@@ -97,7 +99,7 @@ def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> 
     most = min(MOST_STANDING_OUT, len(cov) // 2, int(samples / SAMPLES_EACH))
     edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, most)[1])
     count = min(int(np.sum(ratios > edge)), most)
-    certain = CLEARLY * edge * (1 + SLOWER / samples)
+    certain = CLEARLY * max(edge, STRONG_DIPOLE) * (1 + SLOWER / samples)
     return Decomposition(
         ratios, root @ turn, white.T @ turn, count, edge, certain, model.noise / samples
     )

@@ -23,7 +23,7 @@ SCALP_SHARE = 1e-3
 brain explains far worse."""
 SMOOTHNESS = 0.6
 """Added to the strain in the odds, or fields as smooth as a room's would pass for brain."""
-LOWEST_ODDS, HIGHEST_ODDS = 0.3, 1.5
+LOWEST_ODDS, HIGHEST_ODDS = 0.3, 2.5
 """The limit on the odds stays in this range, since mixing and noise move all odds towards 1."""
 FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 2, 300, 0.03
 """A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
