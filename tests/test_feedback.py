@@ -22,10 +22,13 @@ pytestmark = pytest.mark.slow
 def ideal_course(patient, samples, sos):
     """A beamformer that knows the source's field, and the true covariance of all else in band."""
     unit = patient.scene.unit
-    others = signal.sosfilt(sos, np.tile(patient.courses[:, :-1], (2, 1)), axis=0)
-    fields, noise = patient.fields / unit, np.mean(abs(signal.sosfreqz(sos, 4096)[1]) ** 2)
-    cov = fields[:-1].T @ np.cov(others[len(others) // 2 :].T) @ fields[:-1]
-    return samples / unit @ np.linalg.solve(cov + noise * np.eye(len(unit)), fields[-1])
+    fields = patient.fields / unit
+    others, noise = (
+        signal.sosfilt(sos, np.vstack([each[-3000:], each]) - each[0], axis=0)[3000:]
+        for each in (patient.courses[:, :-1], patient.noise / unit)
+    )
+    cov = fields[:-1].T @ np.cov(others.T) @ fields[:-1] + np.diag(noise.var(0))
+    return samples / unit @ np.linalg.solve(cov, fields[-1])
 
 
 def correlations(seed, moment):

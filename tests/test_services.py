@@ -74,18 +74,17 @@ def test_vns_artifact_is_in_the_recording_and_gone_from_the_clean_stream(tmp_pat
     seen = blocks["auxiliary"][100]
     first = seen.first_sample + round(1000 * (stamps[0] - seen.timestamps[0]))
 
-    # The same patient with the stimulator off tells exactly what the artifact was.
+    # The same patient without interference tells exactly what the artifact was.
     twin = Patient("twin", seed=SEED)
-    twin.stimulator = False
+    twin.shielded = True
     mags = [index for index, kind in enumerate(twin.description.types) if kind == "mag"]
     chunks = itertools.islice(twin.chunks(), (first + count) // BLOCK + 1)
     quiet = np.vstack([chunk.samples[:, mags] for chunk in chunks])[first:][:count]
     raw, clean = (streams[name][:count, mags].astype(float) for name in ("raw", "clean"))
     artifact = raw - quiet
-    assert decibels(artifact[~on], artifact[on]) < -100
 
-    # Above 4 Hz, clear of the implant's movement, the twin holds only brain and sensor noise.
-    sos = signal.butter(4, 4, "highpass", fs=1000, output="sos")
+    # The band in which recordings are read.
+    sos = signal.butter(2, [1, 70], "band", fs=1000, output="sos")
     artifact, brain, clean = (signal.sosfiltfilt(sos, x, axis=0) for x in (artifact, quiet, clean))
     later = on & (np.arange(count) > np.argmax(on) + 1000)  # the first burst has to be learnt
     before = decibels(artifact[later], brain[later])
@@ -95,7 +94,7 @@ def test_vns_artifact_is_in_the_recording_and_gone_from_the_clean_stream(tmp_pat
     print(
         f"Figures: artifact {before:+.1f} dB, error {error:.1f} dB, rise {rise:.2f} dB, r {r:.3f}"
     )
-    assert before > 20
+    assert before > 15
     assert error < -25
     assert abs(rise) < 1
     assert r > 0.9

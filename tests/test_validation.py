@@ -15,7 +15,18 @@ from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.validation import auditory, measures, report, studies
 from rtmeg.validation.section import Row, Rule, Section, near
 
-KEYS = ("dssp", "spinal", "bdssp", "phantom", "background", "exsss", "genexsss", "nbss", "auditory")
+KEYS = (
+    "patients",
+    "dssp",
+    "spinal",
+    "bdssp",
+    "phantom",
+    "background",
+    "exsss",
+    "genexsss",
+    "nbss",
+    "auditory",
+)
 
 pytestmark = pytest.mark.slow
 
@@ -31,6 +42,15 @@ def run(key, data):
 
 def values(key, data=None):
     return {row.key: row.value for row in run(key, data).rows}
+
+
+@pytest.mark.parametrize("kind", ["vns", "braces", "dbs"])
+def test_each_kind_of_patient_is_cleaned(kind):
+    got = {key.split("_")[1]: value for key, value in values("patients").items() if kind in key}
+    assert got["none"] > 5
+    assert got["clean"] < got["live"] < -10
+    assert got["clean"] < got["oracle"] + 3
+    assert kind == "dbs" or got["live"] < got["tsss"] - 3
 
 
 def test_dssp_removes_interference_where_ssp_fails():

@@ -24,6 +24,12 @@ class System(StrEnum):
     ctf151 = "ctf151"
 
 
+class Metal(StrEnum):
+    vns = "vns"
+    dbs = "dbs"
+    braces = "braces"
+
+
 class Scope(StrEnum):
     machine = "machine"
     lab = "lab"
@@ -38,6 +44,7 @@ Speed = Annotated[float, Option(min=0.1, max=100, help="Multiple of real time.")
 Reach = Annotated[Scope, Option(help="How far LSL reaches, unless you have an LSL configuration.")]
 Peers = Annotated[list[str] | None, Option("--peer", help="A host to reach directly; may repeat.")]
 Helmet = Annotated[System, Option(help="The simulated scanner.")]
+Carried = Annotated[Metal, Option(help="What the simulated patient carries.")]
 Seed = Annotated[int, Option(min=0, help="Chooses the simulated patient.")]
 OnTime = Annotated[float, Option(min=0.1, help="Seconds for which the stimulator is on.")]
 OffTime = Annotated[float, Option(min=0, help="Seconds for which it rests.")]
@@ -73,12 +80,17 @@ def demo(
     on_s: OnTime = 6,
     off_s: OffTime = 10,
     speed: Speed = 1,
+    patient: Carried = Metal.vns,
 ) -> None:
-    """Run the service on a simulated patient with a vagus nerve stimulator."""
+    """Run the service on a simulated patient with a stimulator or braces."""
     with contextlib.suppress(KeyboardInterrupt):
         from rtmeg.cli.demo import run_demo
 
-        raise typer.Exit(run_demo(setup, duration, browser, system.value, seed, on_s, off_s, speed))
+        raise typer.Exit(
+            run_demo(
+                setup, duration, browser, system.value, seed, on_s, off_s, speed, patient.value
+            )
+        )
 
 
 @app.command()
@@ -119,13 +131,14 @@ def simulate(
     speed: Speed = 1,
     scope: Reach = Scope.machine,
     peers: Peers = None,
+    patient: Carried = Metal.vns,
 ) -> None:
     """Send the demo's patient as an LSL stream, and the task's cues as `NAME-markers`."""
     with contextlib.suppress(KeyboardInterrupt):
         from rtmeg.cli import sources
 
         sources.set_scope(scope, peers or ())
-        sources.simulate(name, system.value, seed, on_s, off_s, speed)
+        sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value)
 
 
 @app.command()

@@ -36,6 +36,7 @@ def run_demo(
     on_s: float,
     off_s: float,
     speed: float,
+    kind: str,
 ) -> int:
     """Returns the exit code: that of the set-up's client, if it has one."""
     logging.getLogger("rtmeg").setLevel(logging.WARNING)
@@ -43,10 +44,11 @@ def run_demo(
     folder = path.absolute().parent if setup else Path.cwd()
     config = _for_simulator(load_config(path), folder)
     print("Simulating a patient and building the operators...")
-    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s)
+    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s, kind=kind)
     set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
-    with Service(config, folder, patient) as service, _playing(player, patient, speed):
+    switch = patient if patient.has_stimulator else None
+    with Service(config, folder, switch) as service, _playing(player, patient, speed):
         address = service.runtime.outputs.publisher.address
         while (state := service.runtime.state())[0] != "streaming":
             if state[0] == "error":
@@ -125,9 +127,10 @@ def _show(service: Service, patient: Patient, end: float) -> None:
 def _summary(now: Status, patient: Patient) -> str:
     latency = f"{now.latency.median_ms:.2f} ms" if now.latency else "none yet"
     lost = now.input.dropped + now.input.missing
+    switch = f", stimulator {'ON' if patient.stimulating else 'off'}" * patient.has_stimulator
     return (
         f"{now.state}: {now.input.processed} samples, {lost} lost, "
-        f"processing {latency}, stimulator {'ON' if patient.stimulating else 'off'} (simulated)"
+        f"processing {latency}{switch} (simulated)"
     )
 
 

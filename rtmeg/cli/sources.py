@@ -32,8 +32,10 @@ def replay(path: Path, name: str, loop: bool, wait: bool, block_ms: float, speed
         print(f"Sent {player.sent} samples.")
 
 
-def simulate(name: str, system: str, seed: int, on_s: float, off_s: float, speed: float) -> None:
-    patient = Patient(name, system, seed, on_s, off_s)
+def simulate(
+    name: str, system: str, seed: int, on_s: float, off_s: float, speed: float, kind: str
+) -> None:
+    patient = Patient(name, system, seed, on_s, off_s, kind=kind)
     player = Player(patient.description, markers=True)
     print(f"Sending a simulated patient as '{name}'. Ctrl-C stops it.")
     player.play(patient.chunks(), threading.Event(), speed)

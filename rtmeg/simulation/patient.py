@@ -1,4 +1,4 @@
-"""An endless simulated patient with a vagus nerve stimulator, a motor task and a deep rhythm."""
+"""An endless simulated patient in a noisy room, with some metal, a motor task and a deep rhythm."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,9 +8,11 @@ import numpy as np
 
 from rtmeg.flow.description import Description
 from rtmeg.outputs.player import Chunk
+from rtmeg.simulation import interference
 from rtmeg.simulation.scene import Scene, helmet
 
 LOOP_S = 48
+"""All but the task, the stimulator and the deep rhythm's amplitude repeats after this long."""
 BLOCK = 10
 TRIAL_S, TASK_S = 4, 3
 """A cue comes every four seconds, and the imagined movement lasts three."""
@@ -26,6 +28,9 @@ EXTRA = {"STI101": "stim", "deep_amplitude": "misc", "stimulator": "misc"}
 class Patient:
     """Makes blocks of 10 ms. `stimulator` may be set from another thread; None lets it cycle.
 
+    `kind` is `vns`, `dbs` or `braces`. A patient that is `shielded` gives the same samples without
+    any interference.
+
     At the default `deep_moment`, in A·m, the deep source's field is a third of that of the ongoing
     activity. It is the last of the `courses` (samples, k) and their `fields` (k, channels).
     """
@@ -38,12 +43,18 @@ class Patient:
         on_s: float = 6,
         off_s: float = 10,
         deep_moment: float = 150e-9,
+        kind: str = "vns",
     ) -> None:
         self.stimulator: bool | None = None
         self.stimulating = False
         self._on_s, self._off_s = on_s, off_s
         self.scene = scene = Scene(helmet(system), LOOP_S, seed)
-        parts = [scene.background_parts(count=120), scene.implant_parts(60), scene.pulse_parts(60)]
+        self.shielded = False
+        steady, pulses = interference.metal(scene, kind)
+        self.has_stimulator = pulses is not None
+        parts = [interference.joined(interference.room(scene), steady), *filter(None, [pulses])]
+        self._pulses = slice(len(parts[0][1]), sum(len(fields) for _, fields in parts))
+        parts.append(scene.waking_parts(count=120))
         rhythms = np.hstack([scene.rhythms([11, 11], 0.08), scene.rhythms([6], 0.05)])
         # Constant envelopes, so that only the task and the slow waxing set their amplitudes.
         quadrature = np.fft.irfft(-1j * np.fft.rfft(rhythms, axis=0), axis=0)
@@ -51,7 +62,7 @@ class Patient:
         parts.append((rhythms / np.hypot(rhythms, quadrature), scene.dipoles(SOURCES, moments)))
         self.courses = np.hstack([course for course, _ in parts], dtype=np.float32)
         self.fields = np.vstack([field for _, field in parts], dtype=np.float32)
-        self._offsets = 30 * scene.noise(1)
+        self.noise = (scene.uneven_noise() + 30 * scene.noise(1)).astype(np.float32)
         meg = Description.of_info(name, scene.sensors.info)
         self.description = replace(
             meg,
@@ -72,16 +83,18 @@ class Patient:
                 markers.append((0, CUES[cue]))
             moving = time % TRIAL_S < TASK_S
             cycling = time % (self._on_s + self._off_s) >= self._off_s
-            self.stimulating = cycling if self.stimulator is None else self.stimulator
+            wanted = cycling if self.stimulator is None else self.stimulator
+            self.stimulating = wanted and self.has_stimulator
             amplitude = (
                 1 + 0.5 * np.sin(2 * np.pi * time / 13) + 0.25 * np.sin(2 * np.pi * time / 7.3)
             )
             gains = np.ones(self.courses.shape[1], np.float32)
-            gains[-4], gains[-1] = self.stimulating, amplitude
+            gains[self._pulses], gains[-1] = self.stimulating, amplitude
+            gains[: self._pulses.stop] *= not self.shielded
             if moving:  # imagining a hand quietens the rhythm of the opposite hemisphere
                 gains[-2 - cue] = 0.4
             first = start % len(self.courses)
             meg = self.courses[first : first + BLOCK] * gains @ self.fields
-            meg = meg + scene.noise(BLOCK) + self._offsets
+            meg = meg + self.noise[first : first + BLOCK]
             extra = np.tile([(cue + 1) * moving, amplitude, self.stimulating], (BLOCK, 1))
             yield Chunk(np.hstack([meg, extra]), tuple(markers))

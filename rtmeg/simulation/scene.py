@@ -1,5 +1,6 @@
 """The parts of simulated recordings. Signals are (samples, channels), in SI."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import mne
@@ -10,12 +11,25 @@ from rtmeg.geometry.cache import cached
 from rtmeg.geometry.coils import Coils
 from rtmeg.geometry.head import fit_sphere, sphere_lead
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.geometry.table import magnetometers
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 SENSOR_NOISE = 0.8
 """In units of the sensors' nominal noise: 80 fT, or 80 fT/cm."""
 GENERATOR, LEAD = np.array([-0.08, 0.05, -0.26]), np.array([-0.05, 0.025, -0.15])
 """Where a stimulator's parts lie, from the head's origin: in the left chest and in the neck."""
+
+
+def scalp_array(axes: int = 1, places: int = 64, sfreq: float = 1000) -> mne.Info:
+    """OPMs on a cap 97 mm from `ORIGIN`: radial ones, and with `axes` = 3 tangential ones too."""
+    steps = np.arange(places)
+    height, turn = 1 - 1.35 * (steps + 0.5) / places, steps * np.pi * (3 - 5**0.5)
+    ring = np.sqrt(1 - height**2)
+    radial = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
+    east = np.column_stack([-np.sin(turn), np.cos(turn), 0 * turn])
+    normals = np.vstack([radial, east, np.cross(radial, east)][:axes])
+    names = [f"O{number}" for number in range(len(normals))]
+    return magnetometers(names, np.tile(ORIGIN + 0.097 * radial, (axes, 1)), normals, sfreq)
 
 
 def helmet(system: str = "neuromag") -> mne.Info:
@@ -64,6 +78,20 @@ class Scene:
     def noise(self, count: int | None = None) -> Array:
         return self.unit * self.rng.standard_normal((count or len(self.times), len(self.unit)))
 
+    def coloured(self, count: int, density: Callable[[Array], Array]) -> Array:
+        """Independent time courses of unit variance, whose power follows `density` of Hz."""
+        bins = np.fft.rfftfreq(len(self.times), 1 / self.sfreq)
+        shape = np.sqrt(density(np.maximum(bins, 0.08))) * (bins > 0)
+        terms = self.rng.standard_normal((count, 2 * len(bins))).view(complex) * shape
+        courses = np.fft.irfft(terms, len(self.times))
+        return np.asarray((courses / courses.std(1, keepdims=True)).T)
+
+    def uneven_noise(self) -> Array:
+        """A real scanner's: different in each channel, rising below 7 Hz, and low-passed."""
+        top = 0.3 * self.sfreq
+        courses = self.coloured(len(self.unit), lambda f: (1 + 7 / f) / (1 + (f / top) ** 8))
+        return np.asarray(courses * self.unit * self.rng.lognormal(0, 0.3, len(self.unit)))
+
     def rhythms(self, freqs: Array | list[float], width: float = 0.12) -> Array:
         """Independent time courses of unit variance, with spectra of relative `width`."""
         bins = np.fft.rfftfreq(len(self.times), 1 / self.sfreq)
@@ -110,6 +138,11 @@ class Scene:
         strength = self.rng.lognormal(0, 0.5, count) / freqs**0.25
         fields = self.dipoles(*self.cortical(count)) * strength[:, None]
         return self.rhythms(freqs, 0.2), self.sized(fields, size / np.sqrt(count))
+
+    def waking_parts(self, size: float = 3.0, count: int = 200) -> tuple[Array, Array]:
+        """The same rhythms on slow activity of equal power, which falls as 1 / f^1.4."""
+        rhythms, fields = self.background_parts(size, count)
+        return (rhythms + self.coloured(count, lambda f: f**-1.4)) / np.sqrt(2), fields
 
     def background(self, size: float = 3.0, count: int = 200) -> Array:
         return np.asarray(np.matmul(*self.background_parts(size, count)))

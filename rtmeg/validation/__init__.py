@@ -16,6 +16,7 @@ from rtmeg.validation import (
     exsss,
     genexsss,
     nbss,
+    patients,
     phantom,
     report,
     spinal,
@@ -27,7 +28,7 @@ __all__ = ["report", "studies"]
 
 def studies(quick: bool, data: Path | None) -> list[Callable[[], Section]]:
     """One call for each section of the report. `data` is the folder of public recordings."""
-    simulated = (dssp, spinal, bdssp, phantom, background, exsss, genexsss, nbss)
+    simulated = (patients, dssp, spinal, bdssp, phantom, background, exsss, genexsss, nbss)
     calls = [partial(module.study, quick) for module in simulated]
     return [partial(_isolated, call) for call in (*calls, partial(auditory.study, data))]
 
