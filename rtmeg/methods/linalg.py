@@ -47,3 +47,10 @@ def scaled_pinv(columns: Array, rcond: float = 1e-10) -> tuple[Array, float]:
 def decibels(power: float, reference: float) -> float:
     """A ratio of powers in dB, finite for any input."""
     return float(10 * np.log10(max(power, 1e-150) / max(reference, 1e-150)))
+
+
+def best_correlation(course: Array, others: Array) -> float:
+    """The largest absolute correlation of `course` (samples,) with any of `others` (samples, k)."""
+    course, others = course - course.mean(), others - others.mean(0)
+    norms = np.linalg.norm(course) * np.linalg.norm(others, axis=0)
+    return float(np.max(abs(course @ others) / np.maximum(norms, 1e-300), initial=0))

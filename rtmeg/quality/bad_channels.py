@@ -9,14 +9,15 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.flow.window import Window
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.methods.linalg import best_correlation
 from rtmeg.methods.prediction import Predictor, fit_predictor
 
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
-BORROWED_MARGIN = 3.0
-"""The neighbours whose noise a prediction amplifies may have this many times the usual variance."""
 OWN_SHARE = 0.3
 """A noisy channel's errors make at least this share of its changes from sample to sample."""
+OWN_CORRELATION = 0.35
+"""And those changes correlate less than this with any sound channel's; chance gives half of it."""
 LOOK_BACK_S = 0.5
 """Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0
@@ -94,17 +95,20 @@ def diagnose(
 def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -> list[int]:
     scores = (recent - predictor.mean).astype(np.float32) @ predictor.scores
     level = scores.std(0) * predictor.spread / sensors.noise
-    # A channel beside a wire is predicted from its neighbours with large weights, so its error is
-    # their noise, amplified. A faulty channel's error is its own.
-    scaled = predictor.precision * np.outer(sensors.noise, sensors.noise)
-    borrowed = np.sum(scaled**2, axis=1) / np.maximum(np.diag(scaled), 1e-150) ** 2 - 1
-    # What is left of its pulses, in turn, is little against the pulses themselves.
-    abrupt = np.diff(scores, axis=0).std(0) * predictor.spread
-    suspect = used & (abrupt > OWN_SHARE * np.diff(recent, axis=0).std(0))
-    noisy = np.zeros(len(used), bool)
+    odd = np.zeros(len(used), bool)
     for kind in set(sensors.types):
         if (peers := used & (np.array(sensors.types) == kind)).any():
-            usual = np.median(level[peers] / np.sqrt(1 + borrowed[peers]))
-            own = level**2 - BORROWED_MARGIN * borrowed * usual**2
-            noisy |= peers & (own > 0) & (level > max(NOISY * np.median(level[peers]), 0.5))
-    return [int(channel) for channel in np.flatnonzero(noisy & suspect)]
+            odd |= peers & (level > max(NOISY * np.median(level[peers]), 0.5))
+
+    def own(channel: int) -> bool:
+        """A channel beside a wire is hard to predict too, but its errors are not its own."""
+        errors = np.diff(scores[:, channel]) * predictor.spread[channel]
+        changes, power = np.diff(recent[:, channel]), errors @ errors
+        # Its prediction needs large weights, which amplify the neighbours' noise.
+        abrupt = np.diff(scores[:, channel]).std() > scores[:, channel].std() / 2
+        if power <= OWN_SHARE**2 * (changes @ changes) or (abrupt and errors @ changes < power / 2):
+            return False
+        limit = max(OWN_CORRELATION, 5 / np.sqrt(len(errors)))
+        return best_correlation(errors, np.diff(recent[:, used & ~odd], axis=0)) < limit
+
+    return [channel for channel in np.flatnonzero(odd).tolist() if own(channel)]

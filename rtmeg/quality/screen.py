@@ -6,6 +6,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.methods.linalg import best_correlation
 from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
 
 ABSURD = 1e-2
@@ -37,15 +38,9 @@ class Suspect:
 
 def _is_field(errors: Array, others: Array, slow: bool) -> bool:
     """Whether any of the `others` (samples, channels) shares the time course of `errors`."""
-
-    def correlation(own: Array, rest: Array) -> float:
-        own, rest = own - own.mean(), rest - rest.mean(0)
-        norms = np.linalg.norm(own) * np.linalg.norm(rest, axis=0)
-        return float(np.max(abs(own @ rest) / np.maximum(norms, 1e-300)))
-
-    if correlation(np.diff(errors), np.diff(others, axis=0)) > FAST_CORRELATION:
+    if best_correlation(np.diff(errors), np.diff(others, axis=0)) > FAST_CORRELATION:
         return True
-    return slow and correlation(errors, others) > SLOW_CORRELATION
+    return slow and best_correlation(errors, others) > SLOW_CORRELATION
 
 
 class Screen:

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.dssp.priors import SMOOTHNESS, Priors
-from rtmeg.methods.linalg import complement
+from rtmeg.methods.dssp.priors import SMOOTHNESS, Detail, Priors
+from rtmeg.methods.dssp.scan import best_dipole
+from rtmeg.methods.linalg import complement, orthonormal, reject
 
 FOCAL_RATIO = 15.0
 """A component this far above the model is a source of its own, with a clean pattern. Where the
@@ -28,10 +29,10 @@ FAINT_RATIO = 3.0
 CHANCE_MARGIN = 2.5
 """Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
 noise is coloured and recent samples weigh more."""
-STRAIN_LIMIT = 18.0
-"""Dipoles 5 mm beyond the source space stay under this, and a wire's fields lie above."""
 DOUBT = 0.4
 """From this share of either limit on, the guard spares a component without being sure."""
+DIPOLE_SHARE = 0.95
+"""On 64 radial magnetometers, dipoles reach 0.97 or more, and interference 0.91 at most."""
 SEARCH_STEPS = 12
 """About one for each factor of ten in the components' power."""
 
@@ -64,14 +65,41 @@ def attribute(patterns: Array, ratios: Array, chance: Array, priors: Priors) -> 
         share = course**2 @ (1 / ratios)  # of its variance that the model accounts for
         strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
         focal = share < 1 / FOCAL_RATIO
-        plausible = strain < STRAIN_LIMIT or share > 1 / FAINT_RATIO
+        plausible = strain < priors.strain_limit or share > 1 / FAINT_RATIO
         if plausible and (focal or odds < priors.odds_limit**2):
             taken = np.column_stack([taken, course])
-            doubtful.append(max(odds / priors.odds_limit, strain / STRAIN_LIMIT) > DOUBT)
+            doubtful.append(max(odds / priors.odds_limit, strain / priors.strain_limit) > DOUBT)
         else:
             refused = np.column_stack([refused, course])
         open_ = open_ @ complement(best[:, None])
+    while (
+        priors.detail and (dipolar := _dipolar(patterns, ratios, taken, priors.detail)) is not None
+    ):
+        taken = np.column_stack([taken, dipolar])
+        doubtful.append(True)
     return Attribution(taken, np.array(doubtful, bool))
+
+
+def _dipolar(patterns: Array, ratios: Array, taken: Array, detail: Detail) -> Array | None:
+    """A further strong combination that one dipole explains in all its detail.
+
+    At the rim of a small array, the odds go against any source in the brain. But only one that is
+    really there fits a single current dipole.
+    """
+    rest = complement(taken)
+    shares, turn = np.linalg.eigh(rest.T / ratios @ rest)
+    if not (rest := rest @ turn[:, shares < 1 / FAINT_RATIO]).size:
+        return None
+    fields = detail.weights @ patterns
+    known = orthonormal(fields @ taken[:, 1 / ratios @ taken**2 < 1 / FOCAL_RATIO])
+    span = orthonormal(unknown := reject(fields @ rest, known))
+    best, share = best_dipole(span, known, detail.dipoles)
+    if share < DIPOLE_SHARE:
+        return None
+    moments = orthonormal(reject(detail.dipoles[best].T.astype(float), known))
+    course = rest @ np.linalg.lstsq(unknown, span @ np.linalg.svd(moments.T @ span)[2][0])[0]
+    course /= np.linalg.norm(course)
+    return course if course**2 @ (1 / ratios) < 1 / FOCAL_RATIO else None
 
 
 def _least_product(first: Array, second: Array) -> tuple[float, Array]:

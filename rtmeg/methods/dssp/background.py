@@ -108,11 +108,15 @@ def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> 
 def fitted(
     cov: Array, model: Background, priors: Priors, kinds: Array | None, samples: float, steps: int
 ) -> tuple[Decomposition, Background]:
-    """The decomposition after some `steps` of learning from `model`, and the model one step on."""
+    """The decomposition after some `steps` of learning from `model`, and the model for the next."""
     for _ in range(steps):
         model = learn(model, decompose(cov, model, priors, samples), priors, kinds, samples)
     found = decompose(cov, model, priors, samples)
-    return found, learn(model, found, priors, kinds, samples)
+    # Half a step, as whole ones swing to and fro with the components that are set aside.
+    learnt = learn(model, found, priors, kinds, samples)
+    return found, Background(
+        np.sqrt(model.brain * learnt.brain), np.sqrt(model.noise * learnt.noise)
+    )
 
 
 def learn(

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.dssp.scan import best_dipole
 from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
 from rtmeg.methods.linalg import complement, orthonormal, reject
 
@@ -127,7 +128,7 @@ def _count_dipoles(span: Array, most: int, model: BrainModel) -> int:
     found = span[:, :0]
     while found.shape[1] < most:
         rest = span @ complement(span.T @ found)
-        best, fit = _scan(rest, found, model)
+        best, fit = best_dipole(rest, found, model.dipoles)
         moments, _, directions = np.linalg.svd(model.dipoles[best] @ rest)
         pair = np.column_stack([rest @ directions[0], moments[:, 0] @ model.dipoles[best]])
         own, expected = np.sum((model.strain @ pair) ** 2, axis=0)
@@ -150,27 +151,10 @@ def _patches(fields: Array, model: BrainModel) -> Array:
         rest, sizes, _ = np.linalg.svd(reject(fields, basis), full_matrices=False)
         if not (unexplained := sizes**2 > 0.01).any():
             break
-        basis = _with_patch(basis, _scan(rest[:, unexplained], basis, model)[0], model)
+        basis = _with_patch(
+            basis, best_dipole(rest[:, unexplained], basis, model.dipoles)[0], model
+        )
     return basis
-
-
-def _scan(span: Array, known: Array, model: BrainModel) -> tuple[int, float]:
-    """The dipole that best fits `span` once `known` is projected out, and the share it explains."""
-    flat = model.dipoles.reshape(-1, len(span))
-    seen = (flat @ np.hstack([known, span]).astype(np.float32)).reshape(len(model.points), 2, -1)
-    old, new = np.split(seen, [known.shape[1]], axis=2)
-    a, b, c = _products(new)
-    d, e, f = _products(old)
-    d, f = 1.001 - d, 1.001 - f
-    # The larger generalised eigenvalue of [[a, b], [b, c]] against [[d, -e], [-e, f]].
-    half, area = (a * f + c * d + 2 * b * e) / 2, d * f - e * e
-    fits = (half + np.sqrt(np.maximum(half**2 - area * (a * c - b * b), 0))) / area
-    return int(fits.argmax()), float(fits.max())
-
-
-def _products(pairs: Array) -> tuple[Array, Array, Array]:
-    x, y = pairs[:, 0].astype(float), pairs[:, 1].astype(float)
-    return np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)
 
 
 def _with_patch(basis: Array, centre: int, model: BrainModel) -> Array:

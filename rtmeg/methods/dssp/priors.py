@@ -7,6 +7,7 @@ metal on the scalp. The ratio of the two costs is called the odds against the br
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from rtmeg.methods.linalg import inverse_root
 UNEXPLAINED = 5e-4
 """Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
 and a pattern is estimated with noise."""
+GRID_ERROR = 3e-3
+"""The same for a dipole that lies between the points of the grid."""
 SCALP_SHARE = 1e-3
 """Dipoles on the scalp can mimic the brain, so they get only enough weight to claim what the
 brain explains far worse."""
@@ -25,8 +28,19 @@ SMOOTHNESS = 0.6
 """Added to the strain in the odds, or fields as smooth as a room's would pass for brain."""
 LOWEST_ODDS, HIGHEST_ODDS = 0.3, 2.5
 """The limit on the odds stays in this range, since mixing and noise move all odds towards 1."""
-FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 2, 300, 0.03
+BEYOND, LEAST_STRAIN_LIMIT = 2.5, 8.0
+"""Dipoles 5 mm beyond the source space have this many times the strain of its outermost."""
+FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 5, 300, 0.03
 """A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
+
+
+class Detail(NamedTuple):
+    """Coordinates that stress what sources outside the brain cannot produce."""
+
+    weights: Array
+    """(channels, channels)."""
+    dipoles: Array
+    """Two orthonormal fields in them for each place in the brain, (n, 2, channels)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +60,12 @@ class Priors:
     """For each size of subspace, the share that a very superficial dipole has outside it."""
     odds_limit: float
     """The odds against the brain up to which a component counts as brain, with these sensors."""
+    strain_limit: float
+    """The same for the strain."""
     mistakable: float
-    """The share of the brain's dipoles that exceed it."""
+    """The share of the brain's dipoles whose odds exceed the limit."""
+    detail: Detail | None
+    """Present where some do."""
 
 
 def _gram(lead: Array) -> Array:
@@ -82,8 +100,25 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
     middle = min(np.sqrt(np.percentile(inner, 95) * outer), 1.2 * outer)
     limit = float(np.clip(middle, LOWEST_ODDS, HIGHEST_ODDS))
     leak, mistakable = leak_outside(dipoles, vectors), float(np.mean(inner > limit))
+    some = dipoles[:: 1 + len(dipoles) // 1000].reshape(-1, len(lead))
+    strain = float(
+        max(LEAST_STRAIN_LIMIT, BEYOND * np.percentile(np.vecdot(some @ precisions[0], some), 99))
+    )
+    detail = None
+    if mistakable:
+        weights = inverse_root(outside + GRID_ERROR * np.eye(len(outside))).T
+        detail = Detail(weights, unit_dipoles(np.tensordot(weights, lead, 1)).astype(np.float32))
     return Priors(
-        values, vectors, *precisions, brain, dipoles.astype(np.float32), leak, limit, mistakable
+        values,
+        vectors,
+        *precisions,
+        brain,
+        dipoles.astype(np.float32),
+        leak,
+        limit,
+        strain,
+        mistakable,
+        detail,
     )
 
 

@@ -24,7 +24,7 @@ OUTSIDE_TRUST = 0.5
 LOADING = 0.02
 """Share of the model's variance that keeps a band with few samples from being singular."""
 STEPS = 2
-LEAST_STRAIN = 0.4
+LEAST_STRAIN = 0.15
 """A prior is trusted as if a pattern cost at least this much for its power. One that happens to
 fit well, or was focused on that very pattern, is no more certain for that."""
 
