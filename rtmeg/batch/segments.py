@@ -69,6 +69,9 @@ class Segments:
         self._edges: list[int] = np.linspace(0, count, pieces + 1).astype(int).tolist()
         self._step = max(1, round(sfreq / COARSE_HZ))
         self._summary = lru_cache(2 * NEIGHBOURS + 1)(self._summarise)
+        self._independent = weighting.independent_share(
+            sfreq, geometry.sensors.lowpass_hz, SMOOTHING_S
+        )
         self._model: Background | None = None
 
     def __iter__(self) -> Iterator[Array]:
@@ -112,7 +115,7 @@ class Segments:
             cov = np.eye(size)
         else:
             cov = np.tensordot(weights / (weights @ counts), [part.scatter for part in parts], 1)
-        samples = max(count, LEAST_SAMPLES) * weighting.independent_share(self._sfreq, SMOOTHING_S)
+        samples = max(count, LEAST_SAMPLES) * self._independent
         model, steps = (
             self._model or background.first_guess(cov, priors),
             0 if self._model else background.FIRST_STEPS,

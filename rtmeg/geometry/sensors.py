@@ -67,6 +67,12 @@ class Sensors:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def lowpass_hz(self) -> float:
+        """The scanner's low-pass; infinite where the info only gives half its own rate."""
+        stated = self.info["lowpass"]
+        return float(stated) if stated and stated < self.info["sfreq"] / 2 else np.inf
+
     @cached_property
     def positions(self) -> Array:
         """(channels, 3), in metres in the head frame."""

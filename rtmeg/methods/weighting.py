@@ -54,7 +54,8 @@ def weights(freqs: Array, sfreq: float, fast_s: float = FAST_S) -> Array:
 
 
 @cache
-def independent_share(sfreq: float, fast_s: float = FAST_S) -> float:
-    """The share of weighted samples of white noise that count as independent."""
-    gains = weights(np.linspace(0, sfreq / 2, 2000), sfreq, fast_s)
+def independent_share(sfreq: float, lowpass: float, fast_s: float = FAST_S) -> float:
+    """The share of weighted samples that count as independent, for noise up to `lowpass` Hz."""
+    freqs = np.linspace(0, sfreq / 2, 2000)
+    gains = weights(freqs, sfreq, fast_s) * (freqs <= max(lowpass, sfreq / 100))
     return float(gains.mean() ** 2 / np.mean(gains**2))

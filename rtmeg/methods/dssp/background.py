@@ -62,6 +62,7 @@ class Background:
 class Decomposition:
     """`C = patterns @ diag(ratios) @ patterns.T`, and `M = patterns @ patterns.T`."""
 
+    model: Background
     ratios: Array
     """Each component's variance over the model's, largest first."""
     patterns: Array
@@ -101,7 +102,7 @@ def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> 
     count = min(int(np.sum(ratios > edge)), most)
     certain = CLEARLY * max(edge, STRONG_DIPOLE) * (1 + SLOWER / samples)
     return Decomposition(
-        ratios, root @ turn, white.T @ turn, count, edge, certain, model.noise / samples
+        model, ratios, root @ turn, white.T @ turn, count, edge, certain, model.noise / samples
     )
 
 
@@ -110,26 +111,24 @@ def fitted(
 ) -> tuple[Decomposition, Background]:
     """The decomposition after some `steps` of learning from `model`, and the model for the next."""
     for _ in range(steps):
-        model = learn(model, decompose(cov, model, priors, samples), priors, kinds, samples)
+        model = learn(decompose(cov, model, priors, samples), priors, kinds, samples)
     found = decompose(cov, model, priors, samples)
     # Half a step, as whole ones swing to and fro with the components that are set aside.
-    learnt = learn(model, found, priors, kinds, samples)
+    learnt = learn(found, priors, kinds, samples)
     return found, Background(
         np.sqrt(model.brain * learnt.brain), np.sqrt(model.noise * learnt.noise)
     )
 
 
-def learn(
-    model: Background, found: Decomposition, priors: Priors, kinds: Array | None, samples: float
-) -> Background:
+def learn(found: Decomposition, priors: Priors, kinds: Array | None, samples: float) -> Background:
     """One step towards the model that fits best.
 
     Args:
-        model: The one that `found` was made with.
+        found: A decomposition against the model so far.
         kinds: Each good channel's type; None where a noise covariance has made them all alike.
         samples: The independent samples of noise in the covariance.
     """
-    aside = found.ratios > CLEARLY * found.edge
+    model, aside = found.model, found.ratios > CLEARLY * found.edge
     aside[found.count :] = False
     brain, scale = _spectrum(model, found.filters[:, ~aside], found.ratios[~aside], priors)
     if kinds is None:

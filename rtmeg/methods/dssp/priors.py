@@ -30,7 +30,7 @@ LOWEST_ODDS, HIGHEST_ODDS = 0.3, 2.5
 """The limit on the odds stays in this range, since mixing and noise move all odds towards 1."""
 BEYOND, LEAST_STRAIN_LIMIT = 2.5, 8.0
 """Dipoles 5 mm beyond the source space have this many times the strain of its outermost."""
-FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 5, 300, 0.03
+FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 7, 300, 0.03
 """A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import unmixing
 from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
-from rtmeg.methods.dssp.background import Background, Decomposition
+from rtmeg.methods.dssp.background import GAIN_FLOOR, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
 from rtmeg.methods.dssp.priors import Priors, focused
 from rtmeg.methods.dssp.spectra import band_covariances
@@ -16,6 +16,9 @@ from rtmeg.methods.linalg import complement, decibels, inverse_root, principal
 
 Courses = Callable[[Array], tuple[Array, float]]
 """Gives the samples (n, k) behind some filters (channels, k), at a low rate, and that rate."""
+CAUTION = 6.0
+"""What references hold of the brain distorts it for good, while their noise averages out. This
+weight halves the distortion, and adds about 0.1 dB to the error."""
 PROBES = 12
 """Directions of each kind from which the spectra of the brain and of the noise are taken."""
 COSTLY_DB = -5.0
@@ -60,22 +63,34 @@ def find_interference(
     filters = found.filters[:, : found.count] / np.sqrt(ratios)
     owner = attribute(patterns, ratios, found.chance, priors)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
-    rows = np.linalg.inv(mixing)[:count]
-    scale = inverse_root(rows / ratios @ rows.T)
-    strengths, turn = principal(scale.T @ rows @ rows.T @ scale)
+    fields, spared = np.hsplit(patterns @ mixing, [count])
+    reads = _cautious_filters(fields, spared, found.model, priors)
+    loads = found.patterns.T @ reads
+    scale = inverse_root(loads.T @ loads + (reads.T @ spared) @ (spared.T @ reads))
+    strengths, turn = principal(scale.T @ (loads.T * found.ratios @ loads) @ scale)
+    strengths = np.maximum(strengths, 1)
     # Interference comes as a series of falling strengths. Weak components alone are chance.
     kept = (1 - 1 / strengths >= threshold**2) & (strengths[:1] > found.certain)
     kept[MOST_COMPONENTS:] = False
     rest = found.filters[:, found.count :]
     modes = priors.vectors[:, np.r_[: min(PROBES, len(rest)), -min(PROBES, len(rest)) : 0]]
     return Interference(
-        patterns @ mixing[:, :count] @ np.linalg.inv(scale @ turn).T[:, kept],
-        filters @ rows.T @ scale @ turn[:, kept],
+        fields @ np.linalg.inv(scale @ turn).T[:, kept],
+        reads @ scale @ turn[:, kept],
         strengths[kept],
-        patterns @ mixing[:, count:],
+        spared,
         owner.doubtful,
         rest @ (rest.T @ modes),
     )
+
+
+def _cautious_filters(fields: Array, spared: Array, model: Background, priors: Priors) -> Array:
+    """The quietest filters of unit gain for `fields`, were the brain `CAUTION` times as loud."""
+    brain = np.hstack([priors.vectors * np.sqrt(model.brain), spared])
+    cov = CAUTION * (brain @ brain.T)
+    cov[np.diag_indices(len(cov))] += model.noise + CAUTION * GAIN_FLOOR * model.brain.mean()
+    solved = np.linalg.solve(cov, fields)
+    return np.asarray(np.linalg.solve(fields.T @ solved, solved.T).T)
 
 
 def _unmixed(
@@ -86,8 +101,8 @@ def _unmixed(
     if count in (0, len(ratios)):
         return turn, count
     fields, model = patterns @ turn, turn.T / ratios @ turn
-    focal = np.diag(model)[count:].min() < 1 / FOCAL_RATIO
-    precision = focused(priors, fields[:, count:]) if focal else priors.brain
+    focal = np.diag(model)[count:] < 1 / FOCAL_RATIO
+    precision = focused(priors, fields[:, count:][:, focal]) if focal.any() else priors.brain
     costs = unmixing.Costs(
         fields.T @ precision @ fields, fields.T @ priors.outside @ fields, fields.T @ fields
     )

@@ -15,7 +15,7 @@ from rtmeg.arrays import Array
 from rtmeg.methods.dssp.spectra import Bands
 
 EDGES_HZ = np.array([0, 1, 2, 4, 8, 16, 50])
-INDEPENDENT = 0.25
+INDEPENDENT = 0.5
 """Rhythms and bursts have about this share of the independent samples that their band allows."""
 FITTED_SAMPLES = 150
 """What the weighted covariance itself counts as. It alone holds what is no longer active."""

@@ -151,7 +151,8 @@ class LearningFitter(Fitter):
         kinds = channel_kinds(upstream.geometry, upstream.whitener)
         steps = int(count > 1.5 * state.samples) if state.model else FIRST_STEPS
         model = state.model or background.first_guess(cov, priors)
-        samples = count * independent_share(self.layout.sfreq)
+        lowpass = upstream.geometry.sensors.lowpass_hz
+        samples = count * independent_share(self.layout.sfreq, lowpass)
         return background.fitted(cov, model, priors, kinds, samples, steps)
 
     def _estimator(
