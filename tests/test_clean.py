@@ -55,6 +55,21 @@ def test_faults_are_repaired_marked_and_kept_out_of_the_fit():
     assert db(np.nanstd(error / scene.unit[0], axis=0).mean(), 3) < -8
 
 
+def test_padding_and_a_passing_fault_spoil_nothing_else():
+    scene = Scene(helmet("ctf151"), 60, seed=65)
+    truth = scene.background() + scene.noise() + 1000 * scene.noise(1)
+    data = truth.copy()
+    data[40_000:42_000], data[59_200:], data[15_000:17_000, 30] = 0, 0, np.nan
+    out = offline.clean(scene.raw(data), {"head": HEAD})
+    assert not out.info["bads"]
+    assert (scene.sensors.names[30],) in out.annotations.ch_names.tolist()
+    assert not out.get_data()[:, 40_000:42_000].any()
+    error = (out.get_data(reject_by_annotation="NaN").T - truth) / scene.unit
+    assert np.isnan(error).any(1).sum() == 2800
+    assert np.nanmax(abs(np.delete(error, 30, axis=1))) < 0.01
+    assert np.nanstd(error[15_000:27_000, 30]) < 2
+
+
 def test_the_file_holds_all_that_the_recording_held(sample, tmp_path):
     sample.info["subject_info"] = {"last_name": "Subject", "birthday": datetime.date(1990, 1, 2)}
     names = [[], ["MEG 0113"]]

@@ -1,5 +1,6 @@
 """The parts of the learning DSSP against SciPy, MNE and their definitions."""
 
+import mne
 import numpy as np
 import pytest
 import scipy
@@ -12,7 +13,8 @@ from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods import weighting
 from rtmeg.methods.dssp import wiener
 from rtmeg.methods.dssp.spectra import band_covariances
-from tests.scenes import vendor_recording
+from rtmeg.methods.linalg import scaled_pinv
+from tests.scenes import relative, vendor_recording
 
 
 @pytest.mark.parametrize("sfreq", [250, 1000, 5000])
@@ -64,7 +66,17 @@ def test_the_causal_filter_finds_the_background_beside_slow_interference():
     assert errors[1] == pytest.approx(1, abs=0.1)
 
 
-def test_compensation_all_but_cancels_a_distant_source_in_the_prior_too(data):
-    sensors, far = Sensors(vendor_recording(data, "ctf")[1].info), np.array([1.0, 2.0, 0.5])
-    distant = sensors.compensated(Coils(sensors, references=True).magnetic_dipole(far))
-    assert np.linalg.norm(distant) < 0.5 * np.linalg.norm(Coils(sensors).magnetic_dipole(far))
+def test_a_distant_source_is_compensated_as_in_mnes_external_basis(data):
+    info, far = vendor_recording(data, "ctf")[1].info, np.array([1.0, 2.0, 0.5])
+    sensors, plain = Sensors(info), Sensors(info, compensation_grade=0)
+    options = {"int_order": 1, "ext_order": 5, "regularize": None, "bad_condition": "ignore"}
+    options["ignore_ref"] = False
+    before, after = (
+        mne.preprocessing.compute_maxwell_basis(each.info, [0, 0, 0.04], **options)[0][:, 3:]
+        for each in (plain, sensors)
+    )
+    fields = Coils(sensors, references=True).magnetic_dipole(far)
+    moments = scaled_pinv(before)[0] @ fields
+    assert relative(before @ moments, fields) < 1e-3
+    assert relative(sensors.compensated(fields), fields[sensors.picks]) > 0.5
+    assert relative(sensors.compensated(fields), (after @ moments)[sensors.picks]) < 0.02

@@ -13,7 +13,7 @@ from rtmeg.simulation import interference
 from rtmeg.simulation.interference import signal
 from rtmeg.simulation.scene import LEAD, Scene, helmet, scalp_array
 from rtmeg.validation.patients import Trial
-from tests.scenes import DSSP, HEAD, centred, db, engine_for, feed, run, vendor_recording
+from tests.scenes import DSSP, HEAD, centred, db, engine_for, feed, relative, run, vendor_recording
 from tests.test_dssp_live import STREAMS, changed
 
 ARRAYS = {
@@ -125,6 +125,14 @@ def test_what_may_be_brain_or_metal_is_left_in_with_a_warning():
     assert scene.size(centred((out["out"].data - truth)[3000:])) < 2
     [warning] = engine.warnings()
     assert "from the brain or from metal" in warning
+
+
+@pytest.mark.parametrize("band", [[8, 12], [13, 30]])
+def test_behind_a_narrow_filter_chance_is_not_taken_for_interference(band):
+    scene, truth = resting(helmet("ctf151"), 8, seed=47)
+    streams = {"band": {"method": "filter", "band_hz": band}, "out": DSSP | {"from": "band"}}
+    out, _ = run(scene.sensors.info, truth, streams)
+    assert relative(out["out"].data, out["band"].data) < 0.02
 
 
 def test_a_small_array_says_what_it_cannot_protect():

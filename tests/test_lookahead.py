@@ -15,7 +15,7 @@ from rtmeg.flow.delay import DelayLine
 from rtmeg.simulation import interference
 from rtmeg.simulation.scene import LEAD, Scene, helmet
 from tests.rig import CONFIG, Rig
-from tests.scenes import DSSP, HEAD, db, sphere
+from tests.scenes import DSSP, HEAD, db, engine_for, sphere
 
 AHEAD = CONFIG.replace('method = "dssp"', 'method = "dssp"\nlookahead_s = 0.5')
 
@@ -57,6 +57,17 @@ def test_no_burst_gets_through_though_the_lead_has_moved():
         assert db(scene.size(later[start : start + 100]), 3) < -7
     assert "interference_onset" in out["now"].annotations.description
     assert "interference_onset" not in out["later"].annotations.description
+
+
+def test_a_look_ahead_beyond_the_window_is_refused_and_late_feedback_is_pointed_out():
+    streams = {
+        "clean": DSSP | {"lookahead_s": 2},
+        "alpha": {"method": "power", "from": "clean", "band_hz": [8, 12]},
+    }
+    [warning] = engine_for(helmet("ctf151"), streams).warnings()
+    assert "'alpha' comes 2 s late" in warning
+    with pytest.raises(RtmegError, match=r"streams\.clean\.lookahead_s: exceeds half"):
+        engine_for(helmet("ctf151"), streams, refit={"window_s": 3})
 
 
 def test_a_matrix_cannot_look_ahead():

@@ -90,11 +90,11 @@ def test_a_channel_returns_once_its_fault_has_left_the_window():
     assert not run(scene.sensors.info, signal, STREAMS, **SECTIONS)[1].bad_channels()
 
 
-@pytest.mark.parametrize("start", [0, START])
-def test_whole_samples_of_nan_are_flagged_and_kept_out_of_the_window(start):
+@pytest.mark.parametrize(("start", "value"), [(0, np.nan), (START, np.nan), (START, 0)])
+def test_whole_samples_of_nan_or_zeros_are_flagged_and_kept_out_of_the_window(start, value):
     scene, signal, expected = healthy()
     signal = signal.copy()
-    signal[start : start + 95] = np.nan
+    signal[start : start + 95] = value
     out, engine = run(scene.sensors.info, signal, STREAMS, **SECTIONS)
     assert all(np.isfinite(each.data).all() for each in out.values())
     assert out["rois"].flagged("invalid")[start : start + 95].all()

@@ -8,23 +8,21 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.batch.reading import AlignedRecording, Progress
+from rtmeg.batch.reading import AlignedRecording
+from rtmeg.batch.screening import screen
 from rtmeg.batch.segments import Segments
 from rtmeg.config import Config
 from rtmeg.engine.engine import Engine
-from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.recording import Recording, in_si
 from rtmeg.files.spool import Spool
-from rtmeg.flow.annotations import Annotation, FlagAnnotator
+from rtmeg.flow.annotations import Annotation
 from rtmeg.flow.block import GAP, INVALID
 from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.geometry.sensors import maxwell_filtered
 from rtmeg.settings.sections import Refit
 
-SCREEN_S = 0.05
-"""Samples are screened in blocks as long as the live service's longest."""
 REJECTED = {INVALID: "BAD_invalid", GAP: "BAD_gap"}
 """Flags that also get an annotation by which MNE rejects epochs."""
 
@@ -52,7 +50,10 @@ class Cleaning:
     def run(self, progress: Callable[[float], None]) -> None:
         """`progress` gets the share of the work that is done."""
         count, sfreq = self._whole.n_samples, self._engine.sfreq
-        mean = self._screen(lambda done: progress(0.5 * done / count))
+        screening = screen(
+            self._input, self._engine, self._screened, lambda done: progress(0.5 * done / count)
+        )
+        self._flagged, self._found, mean = screening.flagged, screening.bads, screening.mean
         invalid = [
             (round(each.onset_s * sfreq), round((each.onset_s + each.duration_s) * sfreq))
             for each in self._flagged
@@ -73,7 +74,8 @@ class Cleaning:
             self._input.aligner.columns,
         )
         good = np.array([index for index in range(len(columns)) if index not in self._bads])
-        samples[:, columns[good]] = self._cleaned.read(start, stop)[:, good]
+        rows = np.flatnonzero(samples[:, columns[good]].any(1))  # padding stays zero
+        samples[np.ix_(rows, columns[good])] = self._cleaned.read(start, stop)[np.ix_(rows, good)]
         return samples
 
     def info(self) -> mne.Info:
@@ -115,23 +117,6 @@ class Cleaning:
     @property
     def _bads(self) -> frozenset[int]:
         return self._engine.tree.marked | frozenset(self._found)
-
-    def _screen(self, progress: Progress) -> Array:
-        """Repair jumps and missing values, find the bad channels, and return the mean."""
-        engine, stepper = self._engine, Stepper(self._engine)
-        flags, total, count = FlagAnnotator(engine.sfreq), np.zeros(len(self._sensors)), 0
-        for parts in self._input.blocks(max(1, round(SCREEN_S * engine.sfreq)), progress):
-            stepper.step(parts["raw"])
-            block = engine.screened
-            flags.change(self._screened.n_samples, block.flags)
-            self._screened.append(block.data)
-            if INVALID not in block.flags:
-                total, count = total + block.data.sum(0), count + len(block.data)
-            self._found = {c: f.reason for c, f in engine.diagnosis.found.items()} | self._found
-        self._flagged = flags.finish(self._screened.n_samples)
-        if not count:
-            raise RtmegError("the MEG channels hold no valid sample. Check the recording.")
-        return total / count
 
     def _in_si(self, recording: Recording) -> Recording:
         """With its MEG channels named and scaled as the sensors are."""

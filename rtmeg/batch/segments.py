@@ -70,7 +70,7 @@ class Segments:
         self._step = max(1, round(sfreq / COARSE_HZ))
         self._summary = lru_cache(2 * NEIGHBOURS + 1)(self._summarise)
         self._independent = weighting.independent_share(
-            sfreq, geometry.sensors.lowpass_hz, SMOOTHING_S
+            sfreq, geometry.sensors.lowpass_hz, fast_s=SMOOTHING_S
         )
         self._model: Background | None = None
 
@@ -90,7 +90,7 @@ class Segments:
 
     def _cleaned(self, index: int, samples: Array, before: Array | None) -> Array:
         """`before` is what the last segment made of the first of these `samples`."""
-        whitener, (found, model) = self._whitener, self._fit(index)
+        whitener, (found, model) = self._whitener, self._fit(index, samples)
         operator = LinearMap.removing(found.patterns, found.filters, whitener)
         out = operator(samples)
         cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
@@ -100,10 +100,12 @@ class Segments:
             kept = noncausal.background_in(courses, self._sfreq, found, model, self._priors)
             out += kept @ whitener.patterns(found.patterns).T
         offset = lasting if before is None else before.mean(0) - out[: len(before)].mean(0)
-        out += level.settled(offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S)
+        out += level.settled(
+            offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S, young=not index
+        )
         return out
 
-    def _fit(self, index: int) -> tuple[Interference, Background]:
+    def _fit(self, index: int, own: Array) -> tuple[Interference, Background]:
         around = range(
             max(0, index - NEIGHBOURS), min(len(self._edges) - 1, index + NEIGHBOURS + 1)
         )
@@ -127,7 +129,10 @@ class Segments:
             series = np.vstack([part.coarse @ filters for part in parts])
             return series, self._sfreq / self._step
 
-        found = find_interference(decomposed, priors, courses, THRESHOLD)
+        def latest(filters: Array) -> tuple[Array, float]:
+            return own @ self._whitener.filters(filters), self._sfreq
+
+        found = find_interference(decomposed, priors, courses, latest, THRESHOLD)
         self.cautions |= {text[:8]: text for text in cautions(found, model, priors)}
         return found, model
 

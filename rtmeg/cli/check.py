@@ -48,7 +48,7 @@ def run_check(path: Path) -> None:
                 report.get("rank"),
                 report.get("dimension"),
                 condition and f"{condition:.3g}",
-                f"{layout.delay_s * 1e3:.0f} ms",
+                f"{(layout.delay_s + engine.held_s(name)) * 1e3:.0f} ms",
             )
         )
         for region, figures in report.get("regions", {}).items():

@@ -215,6 +215,10 @@ class Engine:
             }
         return report | stage.report().figures()
 
+    def held_s(self, name: str) -> float:
+        """How long the stream and those above it hold samples back."""
+        return sum(self.stage(each).hold_s for each in self.tree.config.ancestry(name))
+
     def interference(self) -> Array:
         """RMS of the interference in each channel, from the first stage that has found any."""
         found = (stage.interference() for stage in self._spatial)
@@ -225,6 +229,11 @@ class Engine:
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
         for name, node in self.tree.nodes.items():
             found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
+            if node.stage.layout.kind == "feature" and (held := self.held_s(name)):
+                found.append(
+                    f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
+                    "For feedback, read from one that does not."
+                )
             if isinstance(node.stage, SpatialStage) and (error := node.stage.error):
                 found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
         return found

@@ -49,7 +49,11 @@ def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
 
     annotations = [
         Annotation(
-            a["onset"] - raw.first_time, a["duration"], a["description"], a.get("ch_names", ())
+            a["onset"] - raw.first_time,
+            a["duration"],
+            a["description"],
+            a.get("ch_names", ()),
+            tuple(a.get("extras", {}).items()),
         )
         for a in raw.annotations
     ]

@@ -1,7 +1,7 @@
 """Annotations, and how the flags of successive blocks become them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mne
 
@@ -14,6 +14,7 @@ class Annotation(NamedTuple):
     text: str
     channels: tuple[str, ...] = ()
     """Those that it concerns; none stands for all."""
+    extras: tuple[tuple[str, Any], ...] = ()
 
 
 class FlagAnnotator:
@@ -43,8 +44,10 @@ class FlagAnnotator:
 
 def annotated(raw: mne.io.BaseRaw, annotations: Iterable[Annotation]) -> mne.io.BaseRaw:
     if listed := list(annotations):
-        onsets, durations, texts, channels = zip(*listed, strict=True)
+        onsets, durations, texts, channels, extras = zip(*listed, strict=True)
         known = [[name for name in each if name in raw.ch_names] for each in channels]
-        made = mne.Annotations(onsets, durations, texts, ch_names=known)
+        made = mne.Annotations(
+            onsets, durations, texts, ch_names=known, extras=list(map(dict, extras))
+        )
         raw.set_annotations(made, emit_warning=False)
     return raw

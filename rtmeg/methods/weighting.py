@@ -5,7 +5,7 @@ covariance. That of the weighted samples favours the band in which MEG is read. 
 enters fits alone, and never an output.
 """
 
-from functools import cache
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -53,9 +53,16 @@ def weights(freqs: Array, sfreq: float, fast_s: float = FAST_S) -> Array:
     return np.asarray(abs(DIRECT + (1 - DIRECT) * mean_of(fast) - mean_of(reach(sfreq))) ** 2)
 
 
-@cache
-def independent_share(sfreq: float, lowpass: float, fast_s: float = FAST_S) -> float:
-    """The share of weighted samples that count as independent, for noise up to `lowpass` Hz."""
-    freqs = np.linspace(0, sfreq / 2, 2000)
-    gains = weights(freqs, sfreq, fast_s) * (freqs <= max(lowpass, sfreq / 100))
-    return float(gains.mean() ** 2 / np.mean(gains**2))
+def independent_share(
+    sfreq: float,
+    lowpass: float,
+    passed: Callable[[Array], Array] = np.ones_like,
+    fast_s: float = FAST_S,
+) -> float:
+    """The share of weighted samples that count as independent.
+
+    The noise is taken as white up to `lowpass` Hz, and then filtered with the power gain `passed`.
+    """
+    freqs = np.linspace(0, sfreq / 2, 8000)[1:]
+    gains = weights(freqs, sfreq, fast_s) * passed(freqs) * (freqs <= max(lowpass, sfreq / 100))
+    return float(gains.mean() ** 2 / (np.mean(gains**2) + 1e-300)) + 1e-6

@@ -16,8 +16,8 @@ NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
 OWN_SHARE = 0.3
 """A noisy channel's errors make at least this share of its changes from sample to sample."""
-OWN_CORRELATION = 0.35
-"""And those changes correlate less than this with any sound channel's; chance gives half of it."""
+OWN_CORRELATION = 0.55
+"""And those changes correlate less than this with any sound channel's; cross-talk gives 0.45."""
 LOOK_BACK_S = 0.5
 """Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0

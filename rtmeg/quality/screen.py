@@ -86,17 +86,25 @@ class Screen:
         self.position += len(block.data)
         data = block.data if self._steps is None else block.data - self._steps
         finite = abs(block.data).max() < ABSURD
-        if finite and not self._suspects and not (self.enabled and self._model(data).jumps(data)):
+        # A row of zeros is padding: no set of sensors reads exactly nothing.
+        padded = self.enabled and not block.data[:, -1].all() and not block.data.any(1).all()
+        if (
+            finite
+            and not padded
+            and not self._suspects
+            and not (self.enabled and self._model(data).jumps(data))
+        ):
             self._last = data[-1]
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD
-        data = self._held(data, valid)
-        good = np.delete(valid, list(self._bads), axis=1)
+        usable = valid & block.data.any(1, keepdims=True) if padded else valid
+        data = self._held(data, usable)
+        good = np.delete(usable, list(self._bads), axis=1)
         unrepairable = np.sum(~good, axis=1) > good.shape[1] / 4
         repaired = self._repair(data, ~valid & ~unrepairable[:, None], unrepairable)
         self._last = data[-1]
         flags = block.flags | ({INVALID} if unrepairable.any() else set())
-        raw = block
+        raw = block._replace(flags=flags)
         if not finite:
             filled = np.where(valid, block.data, data + (0 if self._steps is None else self._steps))
             raw = block.carrying(filled, flags | {REPAIRED})

@@ -135,6 +135,6 @@ def draw(trial: Trial, errors: Mapping[str, Array], title: str) -> Plot:
             freqs[band], 10 * np.log10(density.mean(0)[band]), colour, lw=width, label=label
         )
     spectra.set(title="Errors, and the brain", xlabel="Frequency (Hz)", ylabel="dB re noise²/Hz")
-    spectra.set_ylim(top=spectra.get_ylim()[1] + 25)
+    spectra.set_ylim(top=spectra.get_ylim()[1] + 45)
     caption = f"{title}. The magnetometer with the most interference, from 1 to 70 Hz, and the mean"
     return plots.finish(figure, f"{caption} spectra of all channels. Mind the vertical scales.")

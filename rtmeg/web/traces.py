@@ -110,5 +110,5 @@ def _flagged(blocks: list[SampleBlock], sfreq: float, spare: int) -> list[tuple[
         position += len(block.timestamps)
     end = (position - spare) / sfreq
     return [
-        (end - at, end - at - lasts, flag) for at, lasts, flag, _ in annotations.finish(position)
+        (end - at, end - at - lasts, flag) for at, lasts, flag, *_ in annotations.finish(position)
     ]

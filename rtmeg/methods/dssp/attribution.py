@@ -11,6 +11,7 @@ These odds against the brain follow from the ratio of the two likelihoods when t
 unknown. They are no part of the papers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,9 @@ FAINT_RATIO = 3.0
 CHANCE_MARGIN = 2.5
 """Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
 noise is coloured and recent samples weigh more."""
+MARGIN = 2.2
+"""Up to this many times the limit on the strain, a source may lie up to a centimetre beyond the
+source space, or be a wire close above it. Its time course then decides."""
 DOUBT = 0.4
 """From this share of either limit on, the guard spares a component without being sure."""
 DIPOLE_SHARE = 0.95
@@ -45,9 +49,16 @@ class Attribution:
     """For each of them, whether interference would explain it about as well."""
 
 
-def attribute(patterns: Array, ratios: Array, chance: Array, priors: Priors) -> Attribution:
-    """`patterns` are (channels, r), `ratios` (r,) their variances over the model's, and `chance`
-    (channels,) the variance of the noise in each.
+def attribute(
+    patterns: Array, ratios: Array, chance: Array, priors: Priors, rhythmic: Callable[[Array], bool]
+) -> Attribution:
+    """Find the brain's combinations among r time courses.
+
+    Args:
+        patterns: Theirs, (channels, r).
+        ratios: Their variances over the model's, (r,).
+        chance: The variance of the noise in each pattern, (channels,).
+        rhythmic: Whether a combination (r,) is as slow as the brain, and not a train of pulses.
     """
     noise_cost = CHANCE_MARGIN * chance @ np.diag(priors.brain)
     power = patterns.T @ patterns
@@ -66,6 +77,8 @@ def attribute(patterns: Array, ratios: Array, chance: Array, priors: Priors) -> 
         strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
         focal = share < 1 / FOCAL_RATIO
         plausible = strain < priors.strain_limit or share > 1 / FAINT_RATIO
+        if not plausible and strain < MARGIN * priors.strain_limit:
+            plausible = rhythmic(course)
         if plausible and (focal or odds < priors.odds_limit**2):
             taken = np.column_stack([taken, course])
             doubtful.append(max(odds / priors.odds_limit, strain / priors.strain_limit) > DOUBT)

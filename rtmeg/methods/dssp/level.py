@@ -15,6 +15,9 @@ from rtmeg.arrays import Array
 NEGLIGIBLE = 2.0
 """A cleaned mean under this many times the signal's size, or under this part of the offset, shows
 that the sensors' own offsets do not matter."""
+YOUNG_S, LATER = 30.0, 10.0
+"""After this long, only an offset under this many times the signal goes at once. A larger one is
+the sensors' own, which a step in all channels has made look like interference."""
 DRIFT_PER_S = 0.01
 """Otherwise the level moves by at most this share of the signal's size in a second, which is less
 than the sensors drift."""
@@ -41,6 +44,7 @@ def settled(
     signal: Array,
     whiten: Callable[[Array], Array],
     seconds: float,
+    young: bool,
 ) -> Array:
     """The offset to reach in `seconds`. All arrays are in SI units.
 
@@ -50,13 +54,15 @@ def settled(
         lasting: The offset with which the output's long-term mean is the input's.
         signal: Some centred output, (samples, channels).
         whiten: From (channels, ...) to units in which the good channels are alike.
+        young: Whether the output is still settling, so that its level may move by any amount.
     """
 
     def size(fields: Array) -> float:
         return float(np.sqrt(np.mean(whiten(fields) ** 2)))
 
     usual = size(signal.T)
-    if size(cleaned_mean) < max(NEGLIGIBLE * usual, size(offset) / NEGLIGIBLE):
+    negligible = size(cleaned_mean) < max(NEGLIGIBLE * usual, size(offset) / NEGLIGIBLE)
+    if negligible and (young or size(offset) < LATER * usual):
         return np.zeros_like(offset)
     step = lasting - offset
     return np.asarray(offset + step * min(1, DRIFT_PER_S * seconds * usual / (size(step) + 1e-150)))

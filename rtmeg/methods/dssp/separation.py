@@ -11,11 +11,11 @@ from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
 from rtmeg.methods.dssp.background import GAIN_FLOOR, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
 from rtmeg.methods.dssp.priors import Priors, focused
-from rtmeg.methods.dssp.spectra import band_covariances
+from rtmeg.methods.dssp.spectra import band_covariances, is_rhythmic
 from rtmeg.methods.linalg import complement, decibels, inverse_root, principal
 
 Courses = Callable[[Array], tuple[Array, float]]
-"""Gives the samples (n, k) behind some filters (channels, k), at a low rate, and that rate."""
+"""Gives the samples (n, k) behind some filters (channels, k), and their rate."""
 CAUTION = 6.0
 """What references hold of the brain distorts it for good, while their noise averages out. This
 weight halves the distortion, and adds about 0.1 dB to the error."""
@@ -55,13 +55,24 @@ class Interference:
 
 
 def find_interference(
-    found: Decomposition, priors: Priors, courses: Courses, threshold: float
+    found: Decomposition, priors: Priors, courses: Courses, latest: Courses, threshold: float
 ) -> Interference:
-    """Part what stands out into interference and brain. `threshold` is the least cosine removed."""
+    """Part what stands out into interference and brain.
+
+    Args:
+        found: The covariance against the background's model.
+        courses: A long stretch of the data at a low rate.
+        latest: The stretch that matters most, at the full rate.
+        threshold: The least cosine of a component that is removed.
+    """
     ratios = found.ratios[: found.count]
     patterns = found.patterns[:, : found.count] * np.sqrt(ratios)
     filters = found.filters[:, : found.count] / np.sqrt(ratios)
-    owner = attribute(patterns, ratios, found.chance, priors)
+
+    def rhythmic(course: Array) -> bool:
+        return is_rhythmic(*latest(filters @ course[:, None]))
+
+    owner = attribute(patterns, ratios, found.chance, priors, rhythmic)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
     fields, spared = np.hsplit(patterns @ mixing, [count])
     reads = _cautious_filters(fields, spared, found.model, priors)
@@ -132,6 +143,6 @@ def cautions(found: Interference, model: Background, priors: Priors) -> list[str
     if found.ratios.size == MOST_COMPONENTS:
         texts.append(
             f"There is more interference than the {MOST_COMPONENTS} components that are removed, "
-            "so some stays in. Remove what metal you can, and keep it still."
+            "so some stays in. Check the shielding, and remove what metal you can."
         )
     return texts

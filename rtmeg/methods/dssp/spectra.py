@@ -8,6 +8,11 @@ import scipy.fft
 
 from rtmeg.arrays import Array
 
+BRAIN_BAND_HZ = np.array([0.5, 50, np.inf])
+"""No strong source in the brain has most of its power above the second of these."""
+ACTIVE = 0.3
+"""Of a course with unit variance in the fit, less than this says nothing about its spectrum."""
+
 
 class Bands(NamedTuple):
     covs: Array
@@ -33,3 +38,9 @@ def band_stops(size: int, sfreq: float, edges: Array) -> Array:
 def of_terms(terms: Array, stops: Array) -> Bands:
     covs = [terms[a:b].T @ terms[a:b] / max(len(terms), 1) for a, b in pairwise(stops)]
     return Bands(np.array(covs), np.diff(stops))
+
+
+def is_rhythmic(course: Array, sfreq: float) -> bool:
+    """Whether `course` (samples, 1) is active, and mostly in the brain's band."""
+    slow, fast = band_covariances(course, sfreq, np.minimum(BRAIN_BAND_HZ, sfreq)).covs.ravel()
+    return bool(slow > max(ACTIVE, fast))

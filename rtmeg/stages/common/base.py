@@ -49,12 +49,18 @@ class Context:
     above: "tuple[Stage, ...]" = ()
     """That stream's stage and all its ancestors."""
 
+    def passed(self, freqs: Array) -> Array:
+        """The gain in power of all filters above, at each frequency."""
+        return np.asarray(np.prod([np.ones(len(freqs)), *(s.gain(freqs) for s in self.above)], 0))
+
 
 class Stage(ABC):
     """Turns the blocks of one stream into those of another."""
 
     layout: Layout
     revision = 0
+    hold_s = 0.0
+    """How long it holds samples back. They keep their timestamps."""
     scorer: Scorer | None = None
     """Present where the stream takes a baseline."""
 
@@ -69,6 +75,10 @@ class Stage(ABC):
     def phase_shift(self, freqs: Array) -> Array:
         """What it adds to the phase of a rhythm at each frequency."""
         return np.zeros(len(freqs))
+
+    def gain(self, freqs: Array) -> Array:
+        """Its gain in power at each frequency."""
+        return np.ones(len(freqs))
 
     def report(self) -> Report:
         return Report()

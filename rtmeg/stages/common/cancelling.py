@@ -40,6 +40,7 @@ class CancellingStage(SpatialStage):
 
     def __init__(self, fitter: Fitter, delay: int = 0) -> None:
         super().__init__(fitter)
+        self.hold_s = delay / self.layout.sfreq
         self._line = DelayLine(delay) if delay else None
         self._behind = onset.OnsetDetector(self.layout.sfreq)
         """Watches the output."""

@@ -60,6 +60,9 @@ class LinearStage(TemporalStage):
     def phase_shift(self, freqs: Array) -> Array:
         return np.unwrap(np.angle(filters.response(self._sos, freqs, self._sfreq)))
 
+    def gain(self, freqs: Array) -> Array:
+        return np.asarray(abs(filters.response(self._sos, freqs, self._sfreq)) ** 2)
+
     def _transform(self, samples: Array) -> Array:
         return self._filter(samples)
 

@@ -40,6 +40,7 @@ class FixedSubspaceFitter(IntersectionFitter):
 
     def fit(self, upstream: Upstream, state: FixedState | None) -> Fit:
         settings, space, whitener = self._settings, self._subspace(upstream), upstream.whitener
+        settings.check_window(upstream)
         if waiting := self._waiting(upstream, space):
             return waiting
         if settings.dimension == "auto" and settings.guard:

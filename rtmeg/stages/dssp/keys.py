@@ -5,6 +5,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
+from rtmeg.errors import RtmegError
+from rtmeg.flow.upstream import Upstream
 from rtmeg.stages.common.intersection import OUTSIDE_ONLY, IntersectionKeys, IntersectionReport
 
 
@@ -16,11 +18,18 @@ class Dssp(IntersectionKeys):
     """Watch every block for new interference, flag it and refit at once."""
     memory_s: float = Field(600, ge=0, le=86_400)
     """How long interference is remembered. Set it above the stimulator's off time."""
-    lookahead_s: float = Field(0, ge=0, le=10)
+    lookahead_s: float = Field(0, ge=0, le=30)
     """Publish this much later, so that a refit can act on the samples that caused it. They keep
-    their timestamps. 0.5 stops the start of any burst; leave it at 0 for feedback."""
+    their timestamps. 0.5 stops the start of any burst; leave it at 0 for feedback. At most half of
+    `refit.window_s`."""
 
     timed_keys: ClassVar[Mapping[str, Any]] = OUTSIDE_ONLY | {"lookahead_s": 0}
+
+    def check_window(self, upstream: Upstream) -> None:
+        """Held samples must still be in the window, or the fit would know nothing of them."""
+        if self.lookahead_s > (most := upstream.window.length / upstream.window.sfreq / 2):
+            message = f"exceeds half of refit.window_s. Lower it to {most:g}, or lengthen that."
+            raise RtmegError(message, "lookahead_s")
 
     @property
     def fixed_subspace(self) -> bool:

@@ -60,19 +60,27 @@ class LearningFitter(Fitter):
         self.layout = context.source
         self._settings = settings
         self._priors = lru_cache(2)(priors_for)
+        self._independent = lru_cache(1)(
+            lambda lowpass: independent_share(self.layout.sfreq, lowpass, context.passed)
+        )
 
     def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:
         settings, whitener = self._settings, upstream.whitener
         # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
         fixed = tuple(operator for operator in upstream.chain if not operator.adaptive)
         priors = self._priors(upstream.geometry, whitener, fixed)
+        settings.check_window(upstream)
         if waiting := self._waiting(upstream, priors):
             return waiting
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
         found, model = self._decomposed(upstream, cov, count, state, priors)
         interference = find_interference(
-            found, priors, lambda filters: upstream.coarse(filters, count), settings.threshold
+            found,
+            priors,
+            lambda filters: upstream.coarse(filters, count),
+            lambda filters: (upstream.recent(filters), self.layout.sfreq),
+            settings.threshold,
         )
         estimator = self._estimator(upstream, interference, model, priors, count)
         gains = interference.patterns if estimator else interference.gains
@@ -92,7 +100,7 @@ class LearningFitter(Fitter):
                 upstream, interference, model, priors, size, active, bool(settings.memory_s)
             ),
             state=self._next(upstream, state._replace(model=model, samples=count), active),
-            fade_s=SLOW_FADE_S if upstream.time - state.time > 2 * SLOW_FADE_S else FADE_S,
+            fade_s=SLOW_FADE_S if 2 * SLOW_FADE_S < upstream.time - state.time < np.inf else FADE_S,
             at_work=partial(Restored, estimator, gauge) if estimator else None,
             onset_test=test,
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
@@ -110,6 +118,7 @@ class LearningFitter(Fitter):
             fit.operator(upstream.spread(SPREAD_SAMPLES)),
             upstream.whitener.fields,
             GLIDE_S,
+            young=state.mean.seconds < level.YOUNG_S,
         )
 
     def _waiting(self, upstream: Upstream, priors: Priors) -> Fit | None:
@@ -151,8 +160,7 @@ class LearningFitter(Fitter):
         kinds = channel_kinds(upstream.geometry, upstream.whitener)
         steps = int(count > 1.5 * state.samples) if state.model else FIRST_STEPS
         model = state.model or background.first_guess(cov, priors)
-        lowpass = upstream.geometry.sensors.lowpass_hz
-        samples = count * independent_share(self.layout.sfreq, lowpass)
+        samples = count * self._independent(upstream.geometry.sensors.lowpass_hz)
         return background.fitted(cov, model, priors, kinds, samples, steps)
 
     def _estimator(
