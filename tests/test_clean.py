@@ -16,13 +16,13 @@ from rtmeg.files.recording import Recording, of_raw
 from rtmeg.files.xdf_writer import XdfWriter
 from rtmeg.flow.description import Description
 from rtmeg.simulation.scene import Scene, helmet, scalp_array
-from rtmeg.validation.patients import Trial
+from rtmeg.validation.patients import PatientTrial
 from tests.scenes import HEAD, centred, db, relative, vendor_recording
 
 
 @pytest.fixture(scope="module")
 def trial():
-    return Trial(helmet("ctf151"), "vns", seed=61)
+    return PatientTrial(helmet("ctf151"), "vns", seed=61)
 
 
 def test_it_comes_near_the_best_fixed_filter_from_the_first_sample(trial):

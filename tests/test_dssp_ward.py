@@ -12,7 +12,7 @@ from rtmeg.settings.sections import Head
 from rtmeg.simulation import interference
 from rtmeg.simulation.interference import signal
 from rtmeg.simulation.scene import LEAD, Scene, helmet, scalp_array
-from rtmeg.validation.patients import Trial
+from rtmeg.validation.patients import PatientTrial
 from tests.scenes import DSSP, HEAD, centred, db, engine_for, feed, relative, run, vendor_recording
 from tests.test_dssp_live import STREAMS, changed
 
@@ -43,7 +43,7 @@ def resting(info, seconds, seed):
     ],
 )
 def test_metal_is_removed_and_no_channel_is_lost(array, kind, limit):
-    trial = Trial(ARRAYS[array](), kind, seed=31)
+    trial = PatientTrial(ARRAYS[array](), kind, seed=31)
     out, engine = run(trial.scene.sensors.info, trial.data, STREAMS)
     assert trial.decibels(trial.error("none")) > 5
     assert trial.decibels(trial.scored(out["out"].data - trial.truth)) < limit

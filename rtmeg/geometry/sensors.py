@@ -92,7 +92,7 @@ class Sensors:
 
     def compensated(self, fields: Array) -> Array:
         """Plain `fields` (all of `info`'s channels, k) as the MEG channels show them."""
-        raw = mne.io.RawArray(fields, _compensated(self.info, 0), verbose="error")
+        raw = mne.io.RawArray(fields.copy(), _compensated(self.info, 0), verbose="error")
         raw.apply_gradient_compensation(self.info.compensation_grade, verbose="error")
         return np.asarray(raw.get_data(self.picks))
 

@@ -20,6 +20,8 @@ HEARING_S = 0.1
 wire is strongest in a few channels, but its time course shows in others too."""
 FAST_CORRELATION, SLOW_CORRELATION = 0.7, 0.97
 """Of the suspect's errors with any other channel: from sample to sample, and as they are."""
+STEP = 0.05
+"""Errors that vary by less than this share of their mean are a jump, whatever else they hold."""
 TOLERANCE = 30.0
 """Such a channel may then stray this many times as far, as stimulators ramp up."""
 
@@ -181,7 +183,7 @@ class Screen:
         errors, values = np.concatenate(suspect.errors), np.concatenate(suspect.values)
         limit = STEADY * model.spread[channel]
         # A channel that is flat or missing has the predicted field as its error, too.
-        moving = np.ptp(values) > 0 and errors.std() > limit / 2
+        moving = np.ptp(values) > 0 and errors.std() > max(limit / 2, STEP * abs(errors.mean()))
         if moving and _is_field(errors, np.concatenate(suspect.others), review):
             self.cleared[channel] = self.position
             self._tolerated[channel] = TOLERANCE * abs(errors).max()

@@ -37,7 +37,7 @@ SETUP = (
 )
 
 
-class Trial:
+class PatientTrial:
     """One simulated patient. Signals are (samples, channels), in SI units."""
 
     def __init__(self, info: mne.Info, kind: str, seed: int, gain_error: float = 0.005) -> None:
@@ -101,7 +101,7 @@ def study(quick: bool) -> Section:
     for number, (kind, title) in enumerate(KINDS.items()):
         figures = []
         for seed in range(1 if quick else 2):
-            trial = Trial(helmet(), kind, 10 * seed + number)
+            trial = PatientTrial(helmet(), kind, 10 * seed + number)
             errors = {name: trial.error(name) for name in methods}
             figures.append([trial.decibels(error) for error in errors.values()])
             if not seed:
@@ -114,7 +114,7 @@ def study(quick: bool) -> Section:
     return Section("patients", "Three kinds of patient", "rtmeg's own scenes", setup, rows, shown)
 
 
-def draw(trial: Trial, errors: Mapping[str, Array], title: str) -> Plot:
+def draw(trial: PatientTrial, errors: Mapping[str, Array], title: str) -> Plot:
     figure, (before, after, spectra) = plots.panels(3, height=2.9)
     scene, truth = trial.scene, trial.scored(trial.truth)
     colours = {"none": "0.3", "tsss": "C1", "live": "C0", "clean": "C2"}

@@ -87,7 +87,7 @@ class LearningFitter(Fitter):
         operator = LinearMap.removing(gains, interference.filters, whitener, adaptive=True)
         if estimator:
             operator = replace(operator, adds=whitener.patterns(gains @ estimator.spread))
-        active = self._active(upstream, interference)
+        active = self._active(upstream, interference, found.edge)
         size = self._inside_size(model, interference)
         gauge = PowerGauge.of(upstream, operator)
         test = None
@@ -111,7 +111,7 @@ class LearningFitter(Fitter):
         if fit.warming_up:
             return offset
         state: LearntState = fit.state
-        return level.settled(
+        target = level.settled(
             offset,
             fit.operator(upstream.mean),
             state.mean.value - fit.operator(state.mean.value),
@@ -120,6 +120,9 @@ class LearningFitter(Fitter):
             GLIDE_S,
             young=state.mean.seconds < level.YOUNG_S,
         )
+        bads = list(upstream.whitener.bads)
+        target[bads] = offset[bads]  # they pass unchanged
+        return target
 
     def _waiting(self, upstream: Upstream, priors: Priors) -> Fit | None:
         """A fit that removes nothing, if the window is still too short."""
@@ -177,10 +180,10 @@ class LearningFitter(Fitter):
         bands = wiener.spectra(*upstream.coarse(filters, count), upstream.recent(filters), sfreq)
         return wiener.fit_estimator(*wiener.split(bands, found, model, priors), sfreq)
 
-    def _active(self, upstream: Upstream, found: Interference) -> Array:
+    def _active(self, upstream: Upstream, found: Interference, edge: float) -> Array:
         """Patterns of the interference that is in the window, and not only in the memory."""
         ratios, turn = principal(upstream.window.history.in_window(upstream.reads(found.filters)))
-        return np.asarray((found.patterns @ turn * np.sqrt(ratios))[:, ratios > 1])
+        return np.asarray((found.patterns @ turn * np.sqrt(ratios))[:, ratios > edge])
 
     def _inside_size(self, model: Background, found: Interference) -> int:
         """How many of the lead field's directions hold brain. Some must be left outside."""
