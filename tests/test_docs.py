@@ -74,6 +74,7 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     *steps, serve = commands("rtmeg", page("README.md"))
     for words in [*steps, *commands("rtmeg", page("docs/deployment.md"))]:
         run(words)
+    (tmp_path / "subject_clean_raw.fif").unlink()  # a later page writes it again
     name, config = unique(), tmp_path / "service.toml"
     text = config.read_text().replace("rtmeg-replay", name)
     config.write_text(text.replace(":5556", ":*").replace("port = 8750", "port = 0"))

@@ -236,7 +236,7 @@ def validate(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Recompute the papers' simulations, and write a report that compares the figures."""
+    """Clean simulated patients, recompute the papers' experiments, and write a report."""
     from rtmeg.cli import files
 
     files.validate(out, quick, data, overwrite)

@@ -69,7 +69,8 @@ class Head(Settings):
     forward: Location | None = None
     """An MNE forward solution, which replaces the sphere and the source space."""
     noise_cov: Location | None = None
-    """An MNE noise covariance; default: channels are scaled by their type."""
+    """An MNE noise covariance; default: channels are scaled by their type, and `dssp` learns
+    each one's noise."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -37,7 +37,7 @@ def render(sections: Sequence[Section], quick: bool) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>rtmeg validation</title><style>{STYLE}</style></head><body>"
-        f'<h1>rtmeg against the papers</h1><p class="quiet">{form}. rtmeg {__version__}, '
+        f'<h1>Validation of rtmeg</h1><p class="quiet">{form}. rtmeg {__version__}, '
         f"MNE {mne.__version__}.</p>{INTRODUCTION}{overview}"
         f"{''.join(map(_section, sections))}</body></html>\n"
     )

@@ -53,7 +53,7 @@ class IntersectionKeys(Stream):
     """The side of the subspace from which the interference's time courses are read. `inside`
     has no smoothing, onset detection or memory."""
     dimension: Count | Auto = "auto"
-    """Size of the signal subspace."""
+    """Size of the signal subspace. In `dssp`, `auto` weighs every direction in place of a split."""
     inside_components: Count | Auto = "auto"
     """The papers' μ; `auto` takes the whole subspace."""
     outside_components: Count | Auto = "auto"
@@ -63,7 +63,7 @@ class IntersectionKeys(Stream):
     guard: bool = True
     """Spare components that sources in the protected space explain."""
     smoothing: bool = True
-    """Keep sensor noise out of the subtracted time courses. It adds no delay."""
+    """Keep noise and brain activity out of the subtracted time courses. It adds no delay."""
 
     timed_keys: ClassVar[Mapping[str, Any]] = OUTSIDE_ONLY
 
