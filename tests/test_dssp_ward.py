@@ -95,6 +95,22 @@ def test_channels_beside_a_wire_are_cleaned_and_a_noisy_one_is_still_found(seed)
     assert (left < 0.1 * (data - truth)[6000:, beside].std(0)).all()
 
 
+def test_a_noisy_channel_loses_its_interference_too():
+    scene, truth = resting(helmet("ctf151"), 8, seed=48)
+    pulses = scene.pulses(200, (0, 8))
+    channel = int(np.argsort(pulses.std(0))[75])
+    truth[:, channel] += 100 * scene.noise()[:, channel]
+    out, engine = run(scene.sensors.info, truth + pulses, STREAMS)
+    assert engine.bad_channels() == {scene.sensors.names[channel]: "noisy"}
+    assert (out["out"].data - truth)[5000:, channel].std() < 0.1 * pulses[:, channel].std()
+
+
+@pytest.mark.parametrize("seed", [70, 71, 72])
+def test_channels_at_the_rim_are_not_taken_for_noisy_beside_braces(seed):
+    trial = PatientTrial(scalp_array(), "braces", seed)
+    assert not run(trial.scene.sensors.info, trial.data, {})[1].bad_channels()
+
+
 @pytest.mark.parametrize("array", ["ctf151", "opm64"])
 def test_focal_slowing_passes_beside_an_implant(array):
     scene, truth = resting(ARRAYS[array](), 30, seed=37)

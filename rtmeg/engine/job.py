@@ -83,7 +83,8 @@ class Job:
         whitener = self.tree.geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
         result = Result(self, windows, diagnosis, whitener.bads)
         root = Upstream(self.tree.geometry, whitener, len(whitener), windows["raw"], self.time)
-        views = {"raw": root.observed(windows["raw"])}
+        noisy = tuple(c for c, each in diagnosis.found.items() if each.reason == "noisy")
+        views = {"raw": replace(root, noisy=noisy).observed(windows["raw"])}
         for name, node in self.tree.nodes.items():
             upstream = views[node.settings.source]
             if name not in self.stages:

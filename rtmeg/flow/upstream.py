@@ -27,6 +27,8 @@ class Upstream:
     """The operators since the place where `window` was taken."""
     mean: Array | None = None
     """In SI units; None before any sample."""
+    noisy: tuple[int, ...] = ()
+    """The bad channels that were found noisy, and so still measure the field."""
 
     @property
     def count(self) -> int:
@@ -44,6 +46,11 @@ class Upstream:
     def weighted_cov(self, since: float) -> Array:
         """The same for `History.covariance`."""
         return self._whitened(self.window.history.covariance(since))
+
+    def seen_by_noisy(self, filters: Array, since: float) -> Array:
+        """The weighted covariance (noisy, k) of those channels with what `filters` pass."""
+        cov = self.window.history.covariance(since) @ self.reads(filters)
+        return through(self.since_window, cov)[list(self.noisy)]
 
     def _whitened(self, cov: Array) -> Array:
         for operator in self.since_window:

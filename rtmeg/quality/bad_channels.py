@@ -15,9 +15,9 @@ from rtmeg.methods.prediction import Predictor, fit_predictor
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""
 OWN_SHARE = 0.3
-"""A noisy channel's errors make at least this share of its changes from sample to sample."""
+"""A noisy channel's errors are at least this share of what it shows, at their own speed."""
 OWN_CORRELATION = 0.55
-"""And those changes correlate less than this with any sound channel's; cross-talk gives 0.45."""
+"""Their changes correlate less than this with any sound channel's; cross-talk gives 0.45."""
 LOOK_BACK_S = 0.5
 """Faults are judged on this much of the latest data, so that they are found within a refit."""
 MODEL_S = 3.0
@@ -101,13 +101,14 @@ def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -
             odd |= peers & (level > max(NOISY * np.median(level[peers]), 0.5))
 
     def own(channel: int) -> bool:
-        """A channel beside a wire is hard to predict too, but its errors are not its own."""
-        errors = np.diff(scores[:, channel]) * predictor.spread[channel]
-        changes, power = np.diff(recent[:, channel]), errors @ errors
-        # Its prediction needs large weights, which amplify the neighbours' noise.
-        abrupt = np.diff(scores[:, channel]).std() > scores[:, channel].std() / 2
-        if power <= OWN_SHARE**2 * (changes @ changes) or (abrupt and errors @ changes < power / 2):
-            return False
+        """A channel close to metal is hard to predict too, but its errors are not its own."""
+        slow = scores[:, channel] * predictor.spread[channel]
+        errors, changes = np.diff(slow), np.diff(recent[:, channel])
+        if errors.std() < slow.std() / 2:
+            if slow.std() <= OWN_SHARE * recent[:, channel].std():
+                return False
+        elif errors.std() <= OWN_SHARE * changes.std() or errors @ changes < errors @ errors / 2:
+            return False  # in the second case, large weights amplify the neighbours' noise
         limit = max(OWN_CORRELATION, 5 / np.sqrt(len(errors)))
         return best_correlation(errors, np.diff(recent[:, used & ~odd], axis=0)) < limit
 

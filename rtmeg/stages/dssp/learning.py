@@ -83,10 +83,7 @@ class LearningFitter(Fitter):
             settings.threshold,
         )
         estimator = self._estimator(upstream, interference, model, priors, count)
-        gains = interference.patterns if estimator else interference.gains
-        operator = LinearMap.removing(gains, interference.filters, whitener, adaptive=True)
-        if estimator:
-            operator = replace(operator, adds=whitener.patterns(gains @ estimator.spread))
+        operator = self._operator(upstream, interference, estimator, count)
         active = self._active(upstream, interference, found.edge)
         size = self._inside_size(model, interference)
         gauge = PowerGauge.of(upstream, operator)
@@ -95,7 +92,7 @@ class LearningFitter(Fitter):
             test = self._onset_test(upstream, operator, interference, model, priors, size)
         return CancellingFit(
             operator,
-            upstream.rank - gains.shape[1],
+            upstream.rank - interference.ratios.size,
             learnt_report(
                 upstream, interference, model, priors, size, active, bool(settings.memory_s)
             ),
@@ -179,6 +176,22 @@ class LearningFitter(Fitter):
         filters = np.hstack([found.filters, found.probes])
         bands = wiener.spectra(*upstream.coarse(filters, count), upstream.recent(filters), sfreq)
         return wiener.fit_estimator(*wiener.split(bands, found, model, priors), sfreq)
+
+    def _operator(
+        self,
+        upstream: Upstream,
+        found: Interference,
+        estimator: wiener.Estimator | None,
+        count: int,
+    ) -> LinearMap:
+        whitener = upstream.whitener
+        gains = whitener.patterns(found.patterns if estimator else found.gains)
+        # A noisy channel gives no reference, but need not keep its share of the interference.
+        if upstream.noisy:
+            seen = upstream.seen_by_noisy(found.filters, upstream.window.history.end - count)
+            gains[list(upstream.noisy)] = seen / found.ratios
+        adds = gains @ estimator.spread if estimator else None
+        return LinearMap(whitener.filters(found.filters), -gains.T, True, True, adds)
 
     def _active(self, upstream: Upstream, found: Interference, edge: float) -> Array:
         """Patterns of the interference that is in the window, and not only in the memory."""
