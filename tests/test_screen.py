@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.simulation.scene import Scene, helmet
-from tests.scenes import DSSP, centred, run, sphere, vendor_recording
+from tests.scenes import DSSP, centred, engine_for, feed, run, sphere, vendor_recording
 
 STREAMS = {
     "clean": DSSP,
@@ -80,6 +81,21 @@ def test_a_faulty_channel_does_not_spread(fault, reason):
     assert (out["rois"].data - expected["rois"].data)[START:].std() < 0.3 * expected["rois"].data[
         START:
     ].std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jump_is_caught_and_no_channel_lost_though_the_refits_lag(seed, monkeypatch):
+    scene = Scene(helmet("ctf151"), 6, seed=seed)
+    signal = scene.background() + scene.noise() + scene.implant(30)
+    signal[2300:, 8] += 1e-9
+    stepper = Stepper(engine := engine_for(scene.sensors.info, {"clean": DSSP}))
+    feed(stepper, signal[:200])
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "due", lambda: None)
+        out = feed(stepper, signal[200:4500])["clean"]
+    assert np.ptp(out.data[2000:, 8]) < 1e-10
+    feed(stepper, signal[4500:])
+    assert not engine.bad_channels()
 
 
 def test_a_channel_returns_once_its_fault_has_left_the_window():

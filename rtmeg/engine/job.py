@@ -61,7 +61,7 @@ class Job:
             channel: Finding(reason, time) for channel, reason in screen.failing.items()
         }
         since = screen.position - tree.queues["raw"].window.length
-        self._cleared = {channel for channel, at in screen.cleared.items() if at > since}
+        self._replaced = {channel for channel, at in screen.replaced.items() if at > since}
         self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
         self.stages: dict[str, StageSnapshot] = {}
         for name, node in tree.nodes.items():
@@ -103,7 +103,7 @@ class Job:
             return diagnosis
         diagnosis = replace(diagnosis, found={**diagnosis.found, **self._failing})
         sensors, search = tree.geometry.sensors, tree.config.input.screen
-        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search, self._cleared)
+        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search, self._replaced)
 
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
         snapshot = self.stages[name]

@@ -14,6 +14,8 @@ JUMP = 25.0
 """Prediction error, in standard deviations, from which a channel is examined."""
 FEW = 6
 """Interference close to the sensors can nearly fit into more channels than this."""
+DWARFED = 2e-3
+"""A few channels that leave only this share have jumped, and the rest is judged without them."""
 GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 
@@ -54,6 +56,7 @@ class Predictor:
         diagonal = np.diag(precision).copy()
         found: list[int] = []
         columns: list[Array] = []
+        certain = 0
         while len(found) < len(centred) // 12 + 1:
             gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
             worst = int(np.argmax(gains))
@@ -66,8 +69,10 @@ class Predictor:
             distance -= gains[worst]
             found.append(worst)
             columns.append(column)
-        unexplained = 0.02 if len(found) <= FEW else 1e-4
-        return found if distance < 2 * len(centred) + unexplained * start else []
+            if len(found) - certain <= FEW and distance < DWARFED * start:
+                certain, start = len(found), distance
+        unexplained = 0.02 if len(found) - certain <= FEW else 1e-4
+        return found if distance < 2 * len(centred) + unexplained * start else found[:certain]
 
 
 def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predictor:

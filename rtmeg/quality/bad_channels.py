@@ -51,11 +51,11 @@ def diagnose(
     marked: frozenset[int],
     before: Diagnosis,
     search: bool,
-    cleared: Collection[int] = (),
+    replaced: Collection[int] = (),
 ) -> Diagnosis:
     """Add to what was found `before`, and drop the channels whose fault has left the window.
 
-    The `cleared` channels were replaced for a while without cause, which makes them look noisy.
+    The channels that the screen has `replaced` for a while look noisy, so it alone judges them.
     """
     assert window.recent is not None
     used = np.array([channel not in marked for channel in range(len(sensors))])
@@ -73,7 +73,7 @@ def diagnose(
         # An older model would take new interference near a few sensors for their fault.
         if window.count >= 3 * len(used) and modelled == now:
             noisy = _noisy(recent, examiner, sensors, used)
-            faults |= {channel: "noisy" for channel in noisy if channel not in cleared}
+            faults |= {c: "noisy" for c in noisy if c in found or c not in replaced}
         flat = np.flatnonzero(used & (np.ptp(recent, axis=0) == 0)).tolist()
         faults |= dict.fromkeys(flat, "flat or saturated")
     warning = None

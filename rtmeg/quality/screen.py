@@ -33,7 +33,7 @@ class Suspect:
     errors: list[Array] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     others: list[Array] = field(default_factory=list)
-    """All channels, with the suspects at zero."""
+    """All channels, with each suspect as its prediction error."""
     count: int = 0
     strikes: int = 0
 
@@ -56,8 +56,8 @@ class Screen:
         self.failing: dict[int, str] = {}
         """Suspects that did not settle, with the reason."""
         self.repairs = 0
-        self.cleared: dict[int, int] = {}
-        """Suspects that turned out to measure a field, each with the `position` at that time."""
+        self.replaced: dict[int, int] = {}
+        """For each channel that has been a suspect, the `position` when it last was."""
         self.position = 0
         """Samples so far."""
         self._noise = noise
@@ -145,7 +145,8 @@ class Screen:
                     channels += sorted(found)
                     errors = model.errors(centred, channels)
         others = centred[~unrepairable]
-        others[:, [*channels, *self._bads]] = 0
+        others[:, list(self._bads)] = 0
+        others[:, channels] = errors[~unrepairable]
         for column, channel in enumerate(channels):
             if channel in known:
                 values = np.where(missing[:, channel], np.nan, data[:, channel])
@@ -156,6 +157,7 @@ class Screen:
                 self._suspects[channel] = Suspect()
                 self.repairs += 1
         data[:, channels] -= errors
+        self.replaced |= dict.fromkeys(channels, self.position)
         return bool(channels)
 
     def _beyond_tolerance(
@@ -182,10 +184,10 @@ class Screen:
             return
         errors, values = np.concatenate(suspect.errors), np.concatenate(suspect.values)
         limit = STEADY * model.spread[channel]
+        varying = errors.std() * (errors.std() > STEP * abs(errors.mean()))
         # A channel that is flat or missing has the predicted field as its error, too.
-        moving = np.ptp(values) > 0 and errors.std() > max(limit / 2, STEP * abs(errors.mean()))
-        if moving and _is_field(errors, np.concatenate(suspect.others), review):
-            self.cleared[channel] = self.position
+        moving = np.ptp(values) > 0 and varying > limit / 2
+        if moving and _is_field(errors, np.delete(np.vstack(suspect.others), channel, 1), review):
             self._tolerated[channel] = TOLERANCE * abs(errors).max()
             self._release(channel)
             return
@@ -195,7 +197,7 @@ class Screen:
             reason = "not finite"
         elif np.ptp(values) == 0:
             reason = "flat or saturated"
-        elif errors.std() > limit and self._fitted and self.enabled:
+        elif varying > limit and self._fitted and self.enabled:
             reason = "noisy"
         else:
             if abs(errors.mean()) > limit and self.enabled:
