@@ -95,6 +95,19 @@ def test_channels_beside_a_wire_are_cleaned_and_a_noisy_one_is_still_found(seed)
     assert (left < 0.1 * (data - truth)[6000:, beside].std(0)).all()
 
 
+def test_slow_artifact_that_is_caught_late_dies_away_without_a_step():
+    scene, truth = resting(helmet("ctf151"), 12, seed=49)
+    tooth = scene.sized(scene.magnet(np.array([0.02, 0.08, -0.09]), np.ones(3)), 6)
+    creep = np.outer(np.clip(scene.times - 4, 0, 4), tooth)
+    out, _ = run(scene.sensors.info, truth + creep, STREAMS)
+    error = (out["out"].data - truth).reshape(-1, 50, len(tooth)).mean(1)
+    sizes, steps = (
+        np.array([scene.size(row) for row in x]) for x in (error, np.diff(error, axis=0))
+    )
+    assert steps.max() < 0.2 * sizes.max()
+    assert sizes[-20:].mean() < 0.1 * scene.size(creep[-1])
+
+
 def test_a_noisy_channel_loses_its_interference_too():
     scene, truth = resting(helmet("ctf151"), 8, seed=48)
     pulses = scene.pulses(200, (0, 8))

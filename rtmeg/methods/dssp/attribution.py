@@ -25,8 +25,9 @@ FOCAL_RATIO = 15.0
 """A component this far above the model is a source of its own, with a clean pattern. Where the
 odds overlap, only those get the benefit of the doubt: weaker ones cost as much to keep wrongly as
 to remove wrongly."""
-FAINT_RATIO = 3.0
-"""Below this, a pattern is half noise. Its strain says nothing, so only the odds count."""
+FAINT_RATIO, FAINT_ODDS = 3.0, 1.5
+"""Below this ratio a pattern is half noise, and its strain says little. It is spared up to these
+odds; beyond them it tends to hold the next of a moving magnet's components."""
 CHANCE_MARGIN = 2.5
 """Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
 noise is coloured and recent samples weigh more."""
@@ -35,8 +36,9 @@ MARGIN = 2.2
 source space, or be a wire close above it. Its time course then decides."""
 DOUBT = 0.4
 """From this share of either limit on, the guard spares a component without being sure."""
-DIPOLE_SHARE = 0.95
-"""On 64 radial magnetometers, dipoles reach 0.97 or more, and interference 0.91 at most."""
+DIPOLE_SHARE, DIPOLE_RATIO = 0.95, 6.0
+"""On 64 radial magnetometers, dipoles reach 0.96 or more, and interference 0.945 at most. The
+ratio is low, as the course that fits best takes in some of the weak components."""
 SEARCH_STEPS = 12
 """About one for each factor of ten in the components' power."""
 
@@ -76,7 +78,8 @@ def attribute(
         share = course**2 @ (1 / ratios)  # of its variance that the model accounts for
         strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
         focal = share < 1 / FOCAL_RATIO
-        plausible = strain < priors.strain_limit or share > 1 / FAINT_RATIO
+        faint = share > 1 / FAINT_RATIO
+        plausible = strain < priors.strain_limit or (faint and odds < FAINT_ODDS)
         if not plausible and strain < MARGIN * priors.strain_limit:
             plausible = rhythmic(course)
         if plausible and (focal or odds < priors.odds_limit**2):
@@ -112,7 +115,7 @@ def _dipolar(patterns: Array, ratios: Array, taken: Array, detail: Detail) -> Ar
     moments = orthonormal(reject(detail.dipoles[best].T.astype(float), known))
     course = rest @ np.linalg.lstsq(unknown, span @ np.linalg.svd(moments.T @ span)[2][0])[0]
     course /= np.linalg.norm(course)
-    return course if course**2 @ (1 / ratios) < 1 / FOCAL_RATIO else None
+    return course if course**2 @ (1 / ratios) < 1 / DIPOLE_RATIO else None
 
 
 def _least_product(first: Array, second: Array) -> tuple[float, Array]:

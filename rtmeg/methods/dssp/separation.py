@@ -16,9 +16,9 @@ from rtmeg.methods.linalg import complement, decibels, inverse_root, principal
 
 Courses = Callable[[Array], tuple[Array, float]]
 """Gives the samples (n, k) behind some filters (channels, k), and their rate."""
-CAUTION = 6.0
+CAUTION = 3.0
 """What references hold of the brain distorts it for good, while their noise averages out. This
-weight halves the distortion, and adds about 0.1 dB to the error."""
+weight lowers the distortion by a third. A larger one amplifies interference too weak to be seen."""
 PROBES = 12
 """Directions of each kind from which the spectra of the brain and of the noise are taken."""
 COSTLY_DB = -5.0

@@ -44,6 +44,8 @@ class Fit:
     """Added to the output. This and the rest are filled in by `refit`."""
     glide: Array | None = None
     """Added to that offset by and by, in the course of `GLIDE_S`."""
+    bridge: Array | None = None
+    """Added at first, and gone after `GLIDE_S`. It is no part of the level."""
     glide_samples: int = 0
     level: Array | None = None
     """The output for the window's mean."""
@@ -78,6 +80,10 @@ class Fitter(ABC):
         """Where the `offset` with which `fit` starts should have gone after `GLIDE_S`."""
         return offset
 
+    def slow_step(self, fit: Fit, previous: Fit, upstream: Upstream) -> Array | None:
+        """What of the `previous` output should die away slowly, where `fit` would end it."""
+        return None
+
 
 def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) -> Fit:
     """A new fit whose output continues at the level of the previous one."""
@@ -90,11 +96,20 @@ def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) 
         chain=upstream.chain,
         time=upstream.time,
         born=born,
+        glide_samples=max(1, round(GLIDE_S * fitter.layout.sfreq)),
     )
     offset = _offset(fit, previous, upstream, fitter.layout)
     if offset is not None and (glide := fitter.settled(fit, offset, upstream) - offset).any():
-        fit = replace(fit, glide=glide, glide_samples=max(1, round(GLIDE_S * fitter.layout.sfreq)))
+        fit = replace(fit, glide=glide)
+    if previous and not previous.warming_up and previous.whitener is fit.whitener:
+        fit = replace(fit, bridge=_bridge(fitter.slow_step(fit, previous, upstream), fit, previous))
     return replace(fit, offset=offset, level=upstream.below(fit.operator, offset, fit.rank).mean)
+
+
+def _bridge(step: Array | None, fit: Fit, previous: Fit) -> Array | None:
+    if previous.bridge is None or (left := 1 - (fit.time - previous.time) / GLIDE_S) <= 0:
+        return step
+    return left * previous.bridge + (0 if step is None else step)
 
 
 def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) -> Array | None:
@@ -134,6 +149,10 @@ class Applied:
         self._offset = fit.offset
         self._centre = centred and fit.warming_up and fit.offset is None
         self._glided = 0
+        self._moves: Array | None = None
+        if fit.glide is not None or fit.bridge is not None:
+            moves = (0 if each is None else each for each in (fit.glide, fit.bridge))
+            self._moves = np.array(np.broadcast_arrays(*moves))
         self.level = fit.level
         """The present output for the window's mean."""
 
@@ -143,9 +162,10 @@ class Applied:
             self._offset, self._centre = -out[0], False
         if self._offset is not None:
             out += self._offset
-        if (glide := self.fit.glide) is not None:
+        if self._moves is not None:
             steps = self._glided + np.arange(1, len(out) + 1)
-            moved = np.minimum(steps / self.fit.glide_samples, 1)[:, None] * glide
+            share = np.minimum(steps / self.fit.glide_samples, 1)
+            moved = np.column_stack([share, 1 - share]) @ self._moves
             out += moved
             self._glided, self.level = int(steps[-1]), self.fit.level + moved[-1]
         return out

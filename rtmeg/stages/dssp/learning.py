@@ -32,6 +32,9 @@ SLOW_FADE_S = 0.5
 """Two fits leave different slow errors, and a quick fade would make a step of the difference."""
 INSIDE_OVER_NOISE = 0.15
 """The onset test leaves out the directions in which the brain has this share of the noise."""
+BRIDGE_S, BRIDGED = 0.3, 3.0
+"""Slow artifact that a new fit ends would leave a step, which reads like a spike. Its median over
+this long, which a burst's pulses do not move, dies away if it is under this many signals' size."""
 SURGE = 4.0
 """Twice the usual amplitude is a new source, which the references may not yet be blind to."""
 LEAST_SPECTRUM_S = 1.0
@@ -120,6 +123,16 @@ class LearningFitter(Fitter):
         bads = list(upstream.whitener.bads)
         target[bads] = offset[bads]  # they pass unchanged
         return target
+
+    def slow_step(self, fit: Fit, previous: Fit, upstream: Upstream) -> Array | None:
+        if self._settings.lookahead_s:  # the output has not got to the latest samples
+            return None
+        latest = upstream.samples(max(1, round(BRIDGE_S * self.layout.sfreq)))
+        latest = latest[:: 1 + len(latest) // SPREAD_SAMPLES]
+        step = np.median(previous.operator(latest) - fit.operator(latest), axis=0)
+        whiten = upstream.whitener.fields
+        usual = whiten(fit.operator(upstream.spread(SPREAD_SAMPLES)).T).std()
+        return step if np.sqrt(np.mean(whiten(step) ** 2)) < BRIDGED * usual else None
 
     def _waiting(self, upstream: Upstream, priors: Priors) -> Fit | None:
         """A fit that removes nothing, if the window is still too short."""
