@@ -21,6 +21,7 @@ from rtmeg.inputs.registry import make_source
 from rtmeg.service.acquisition import Acquisition
 from rtmeg.service.allocator import steady_allocator
 from rtmeg.service.markers import read_markers
+from rtmeg.service.positions import receive_positions
 from rtmeg.service.runtime import Runtime
 from rtmeg.settings.sections import Control
 from rtmeg.threads import one_thread
@@ -78,6 +79,7 @@ class Service:
             self._spawn("acquisition", acquisition.run)
             for name in config.input.markers:
                 self._spawn(name, partial(read_markers, self.runtime, name, self._stop))
+            self._spawn("positions", partial(receive_positions, self.runtime, self._stop))
             self._spawn("supervisor", self._supervise)
             app = create_app(self.runtime, self._folder, self._patient)
             options = uvicorn.Config(

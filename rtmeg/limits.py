@@ -8,3 +8,5 @@ WINDOW_S = 600
 CONNECTED_CHANNELS = 32
 REQUEST_BYTES = 256 * 1024
 TEXT_FILE_BYTES = 4 * 1024 * 1024
+ABSURD = 1e-2
+"""A sample in T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""

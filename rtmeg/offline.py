@@ -78,6 +78,8 @@ class Operator:
             out.apply_function(self._product, picks, channel_wise=False, verbose="error")
             if self._rebuilds:
                 out.info["bads"] = [name for name in out.info["bads"] if name not in self.ch_names]
+            if destination := self._chain[-1].destination:
+                out.info["dev_head_t"] = destination.info["dev_head_t"].copy()
             return out
         data = self._product(out.get_data(picks))
         layout = replace(self._layout, sfreq=out.info["sfreq"])
@@ -166,6 +168,8 @@ def fit(
     if after and after.out_names != sensors.names:
         raise RtmegError("it was fitted on other channels, or gives regions.", "after")
     refuse_order(method, after._methods if after else (), "after")
+    if config.head.tracking != "off":
+        raise RtmegError("one matrix cannot follow a moving head. Use `process`.", "head.tracking")
     tree = build_tree(config, sensors, inst.info["sfreq"])
     stage = tree.nodes[method].stage
     assert isinstance(stage, SpatialStage)
@@ -174,7 +178,9 @@ def fit(
     if not np.isfinite(samples).all():
         raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
     window = Window.whole(samples, inst.info["sfreq"], center)
-    upstream = Upstream(tree.geometry, whitener, len(whitener), window).observed(window)
+    upstream = Upstream(tree.geometry, whitener, len(whitener), window, in_sample=True).observed(
+        window
+    )
     if after:
         upstream = replace(upstream, rank=after.rank, chain=after._chain)
     elif chain := applied_projectors(sensors, whitener):

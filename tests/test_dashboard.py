@@ -111,7 +111,7 @@ def test_plots_and_figures_show_the_artifact_and_its_removal(demo, page):
     described(page, "map", "up to \\d{2,} times the noise; bad: none")
     inked = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
         .data.filter((value, i, all) => i % 4 == 0 && Math.abs(value - all[i + 2]) > 80).length"""
-    for canvas in page.locator("canvas").all():
+    for canvas in page.locator("#plots canvas").all():
         assert canvas.evaluate(inked) > 200, "only coloured data count, not grey axes"
 
     def figure(name):

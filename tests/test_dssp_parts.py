@@ -75,8 +75,8 @@ def test_a_distant_source_is_compensated_as_in_mnes_external_basis(data):
         mne.preprocessing.compute_maxwell_basis(each.info, [0, 0, 0.04], **options)[0][:, 3:]
         for each in (plain, sensors)
     )
-    fields = Coils(sensors, references=True).magnetic_dipole(far)
-    moments = scaled_pinv(before)[0] @ fields
-    assert relative(before @ moments, fields) < 1e-3
-    assert relative(sensors.compensated(fields), fields[sensors.picks]) > 0.5
-    assert relative(sensors.compensated(fields), (after @ moments)[sensors.picks]) < 0.02
+    fields, compensated = (Coils(each).magnetic_dipole(far) for each in (plain, sensors))
+    moments = scaled_pinv(before[sensors.picks])[0] @ fields
+    assert relative(before[sensors.picks] @ moments, fields) < 1e-3
+    assert relative(compensated, fields) > 0.5
+    assert relative(compensated, (after @ moments)[sensors.picks]) < 0.02

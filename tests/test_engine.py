@@ -35,6 +35,7 @@ EVERY = {
     "phase": BAND,
     "connectivity": BAND,
     "decimate": {"factor": 7, "from": "nulling"},
+    "head_position": {},
 }
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rtmeg import RtmegError, offline
-from rtmeg.geometry.head import fill
+from rtmeg.geometry.shapes import fill
 from rtmeg.methods import nulling
 from rtmeg.settings.sections import Region
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
@@ -74,7 +74,9 @@ def test_lcmv_equals_mne(pair):
         raw.info, lead, cov, 0.05, noise_cov(scene), weight_norm=None, rank="full"
     )
     theirs = mne.beamformer.apply_lcmv_raw(raw, filters).data
-    ours = offline.apply(raw, "lcmv", regions={"a": sphere(A, 0.1, orientation=ALONG)}, head=HEAD)
+    ours = offline.apply(
+        raw, "lcmv", regions={"a": sphere(A, 0.1, orientation=ALONG)}, head=HEAD, loading=0.05
+    )
     assert relative(ours.get_data(), theirs) < 1e-3
 
 

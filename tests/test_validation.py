@@ -140,8 +140,10 @@ def test_auditory_response(data):
     got = values("auditory", data)
     assert not run("auditory", data).simulated
     assert got["minimum_norm"] > max(5, 2 * got["minimum_norm_neighbour"])
-    assert 0.5 < got["lcmv_moment"] / got["mne_moment"] < 2
-    assert 0.5 < got["nulling_moment_loaded"] < 1.5
+    assert 0.5 < got["lcmv_moment_loaded"] / got["mne_moment"] < 2
+    assert 0.7 < got["nulling_moment"] < 1.3
+    assert got["lcmv_moment"] > 0.5
+    assert got["nulling"] > max(5, 2 * got["nulling_neighbour"])
 
 
 @pytest.mark.parametrize("folder", [None, Path("no such folder")])

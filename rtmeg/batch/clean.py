@@ -12,7 +12,6 @@ from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.screening import screen
 from rtmeg.batch.segments import Segments
 from rtmeg.config import Config
-from rtmeg.engine.engine import Engine
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.recording import Recording, in_si
@@ -40,7 +39,9 @@ class Cleaning:
         self._input = AlignedRecording(recording, config.input)
         self._sensors = self._input.sensors
         bare = config.model_copy(update={"streams": {}, "refit": Refit()})
-        self._engine = Engine(bare, self._sensors, source.sfreq)
+        self._engine = self._input.engine(bare)
+        self.geometry = self._engine.tree.geometry
+        """After `run`, with the head at its usual position."""
         self._whole = self._in_si(recording)
         self._screened, self._cleaned = (Spool(len(self._sensors), folder=folder) for _ in range(2))
         self._found: dict[int, str] = {}
@@ -59,13 +60,15 @@ class Cleaning:
             for each in self._flagged
             if each.text == INVALID
         ]
-        geometry = self._engine.tree.geometry
-        whitener = geometry.whitener(self._bads)
-        segments = Segments(self._screened.read, count, sfreq, invalid, mean, geometry, whitener)
+        still, trajectory = self.geometry, screening.trajectory
+        whitener, self.geometry = still.whitener(self.bads), trajectory.usual()
+        segments = Segments(
+            self._screened.read, count, sfreq, invalid, mean, still, whitener, trajectory.around
+        )
         for samples in segments:
             self._cleaned.append(samples)
             progress(0.5 + 0.5 * self._cleaned.n_samples / count)
-        self._cautions = list(segments.cautions.values())
+        self._cautions = [*trajectory.warnings(), *segments.cautions.values()]
 
     def read(self, start: int, stop: int) -> Array:
         """All channels (stop - start, channels) in SI units. Bad ones are as they came."""
@@ -73,10 +76,14 @@ class Cleaning:
             np.array(self._whole.read(start, stop), float),
             self._input.aligner.columns,
         )
-        good = np.array([index for index in range(len(columns)) if index not in self._bads])
+        good = np.array([index for index in range(len(columns)) if index not in self.bads])
         rows = np.flatnonzero(samples[:, columns[good]].any(1))  # padding stays zero
         samples[np.ix_(rows, columns[good])] = self._cleaned.read(start, stop)[np.ix_(rows, good)]
         return samples
+
+    def read_meg(self, start: int, stop: int) -> Array:
+        """The same for the sensors' channels alone."""
+        return self._cleaned.read(start, stop)
 
     def info(self) -> mne.Info:
         """The recording's own, with the channels that are bad by now."""
@@ -84,7 +91,7 @@ class Cleaning:
         own = description.info if description.exact else None
         info = own.copy() if own else fif.stream_info(description)
         bads = [
-            description.labels[columns[each]] for each in sorted(self._bads) if columns[each] >= 0
+            description.labels[columns[each]] for each in sorted(self.bads) if columns[each] >= 0
         ]
         info["bads"] += [name for name in bads if name not in info["bads"]]
         return info
@@ -98,10 +105,11 @@ class Cleaning:
 
     def warnings(self) -> list[str]:
         names = self._sensors.names
+        aligning = self._input.aligner.warnings(self._engine.tree.config.head)
         found = (
             f"Channel {names[c]} was {why}, and is marked bad." for c, why in self._found.items()
         )
-        return [*self._input.warnings(), *self._engine.warnings(), *found, *self._cautions]
+        return [*aligning, *self._engine.warnings(), *found, *self._cautions]
 
     def write(self, path: Path, anonymize: bool = False) -> None:
         info = self.info()
@@ -115,7 +123,7 @@ class Cleaning:
         self._cleaned.close()
 
     @property
-    def _bads(self) -> frozenset[int]:
+    def bads(self) -> frozenset[int]:
         return self._engine.tree.marked | frozenset(self._found)
 
     def _in_si(self, recording: Recording) -> Recording:

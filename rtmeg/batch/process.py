@@ -8,8 +8,8 @@ import mne
 
 from rtmeg.arrays import Array
 from rtmeg.batch.reading import AlignedRecording, Progress
+from rtmeg.batch.trajectory import Trajectory
 from rtmeg.config import Config
-from rtmeg.engine.engine import Engine
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
@@ -19,6 +19,7 @@ from rtmeg.files.spool import Spool
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.description import Description
+from rtmeg.geometry.pose import write_positions
 from rtmeg.stages.registry import refuse_after_maxfilter
 
 
@@ -31,15 +32,18 @@ class Run:
         source = recording.description
         self._recording = recording
         self._input = AlignedRecording(recording, config.input)
-        sensors = self._input.sensors
         if source.info:
             refuse_after_maxfilter(config.streams, source.info)
-        self.engine = Engine(config, sensors, source.sfreq)
+        self.engine = self._input.engine(config)
+        self._stepper = Stepper(self.engine)
+        self.trajectory = Trajectory(self._stepper)
         layouts = self.engine.layouts() | self._input.aligner.layouts
         names = [*config.streams, *(["triggers"] if layouts["triggers"].channels else [])]
         self.outputs = {
             name: Description.of_layout(
-                name, layouts[name], sensors.info if layouts[name].kind == "sensor" else None
+                name,
+                layouts[name],
+                self.engine.sensors_of(name).info if layouts[name].kind == "sensor" else None,
             )
             for name in names
         }
@@ -48,15 +52,17 @@ class Run:
         names = self.engine.sensors.names
         found = {names[c]: each.reason for c, each in sorted(self.engine.diagnosis.found.items())}
         return [
-            *self._input.warnings(),
+            *self._input.aligner.warnings(self.engine.tree.config.head),
+            *self.trajectory.warnings(),
             *self.engine.warnings(),
             *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
         ]
 
     def _blocks(self, progress: Progress) -> Iterator[dict[str, SampleBlock]]:
-        stepper = Stepper(self.engine)
+        stepper = self._stepper
         for parts in self._input.blocks(stepper.block_size, progress):
-            yield parts | stepper.step(parts["raw"])
+            yield parts | stepper.step(parts["raw"], parts.get("auxiliary"))
+            self.trajectory.note(len(parts["raw"].data))
         yield from stepper.finish()
 
     def info(self, name: str) -> mne.Info:
@@ -86,6 +92,12 @@ class Run:
 
     def first_sample(self, name: str) -> int:
         return round(self._recording.first_sample * self.outputs[name].sfreq / self.engine.sfreq)
+
+    def write_positions(self, path: Path) -> None:
+        """On the clock of the recording's first sample, as MaxFilter does."""
+        rows = self.trajectory.rows()
+        rows[:, 0] += self._recording.first_sample / self.engine.sfreq
+        write_positions(path, rows)
 
     def write(self, paths: Mapping[str, Path], progress: Progress) -> None:
         """Write each output to its FIF file."""

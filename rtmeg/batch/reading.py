@@ -2,35 +2,27 @@
 
 from collections.abc import Callable, Iterator
 
-import mne
 import numpy as np
 
+from rtmeg.config import Config
+from rtmeg.engine.engine import Engine
+from rtmeg.errors import RtmegError
 from rtmeg.files.recording import Recording
 from rtmeg.flow.block import SampleBlock
-from rtmeg.geometry.sensors import Sensors, load_sensors
+from rtmeg.flow.position import RECORDED
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.intake import Intake
 from rtmeg.settings.sections import Input
+from rtmeg.tracking.given import TableLocator, as_rows
+from rtmeg.tracking.hlc import columns_of
+from rtmeg.tracking.locator import Locator
+from rtmeg.tracking.tracker import make_locator
 
 Progress = Callable[[int], None]
 READ_S = 4.0
 """So much at a time that MNE's cost for each read no longer counts, and memory stays small."""
-MOVED_M = 0.003
-"""The distance at which FieldTrip and MNE Scan flag a head as moved."""
-
-
-def _head_movement(sensors: Sensors, info: mne.Info | None) -> list[str]:
-    """A warning if the recording's head position is not that of the sensors file."""
-    if not (info and info["dev_head_t"]):
-        return []
-    device = np.array([channel["loc"][:3] for channel in sensors.channels])
-    own = mne.transforms.apply_trans(info["dev_head_t"], device)
-    if (distance := np.linalg.norm(own - sensors.positions, axis=1).mean()) < MOVED_M:
-        return []
-    return [
-        f"The recording's head position is {distance * 1e3:.0f} mm from that of input.sensors, "
-        "which was used. Remove input.sensors to use the recording's own."
-    ]
 
 
 class AlignedRecording:
@@ -44,9 +36,27 @@ class AlignedRecording:
             sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
         self.aligner = Aligner(source, sensors, settings)
 
-    def warnings(self) -> list[str]:
-        moved = _head_movement(self.sensors, self.recording.description.info)
-        return [*moved, *self.aligner.warnings]
+    def engine(self, config: Config) -> Engine:
+        """One that takes the head's positions from wherever this recording has them."""
+        engine = Engine(config, self.sensors, self.recording.description.sfreq, self._locator)
+        if config.head.tracking == "hlc" and not columns_of(
+            self.aligner.layouts["auxiliary"].channels
+        ):
+            message = "the recording has no channels HLC0011 to HLC0033. Use a .pos file, or"
+            raise RtmegError(f'{message} "off".', "head.tracking")
+        engine.attach(self.aligner.layouts["auxiliary"])
+        return engine
+
+    def _locator(self, head: HeadModel, sfreq: float) -> Locator | None:
+        recording, name = self.recording, str(head.settings.positions)
+        if head.settings.tracking != "lsl":
+            return make_locator(head, sfreq, recording.first_sample / sfreq)
+        track = recording.irregular.get(name) or recording.irregular.get(RECORDED)
+        if not track or (rows := as_rows(track.samples, track.labels)) is None:
+            message = f"the recording holds no positions from '{name}'. Name a .pos file, with"
+            raise RtmegError(f'{message} tracking = "file".', "head.positions")
+        times = recording.seconds(track.timestamps)
+        return TableLocator(np.column_stack([times, rows]), f"the recorded stream '{name}'")
 
     def blocks(self, size: int, progress: Progress) -> Iterator[dict[str, SampleBlock]]:
         """`raw`, `triggers` and `auxiliary`, in blocks of up to `size` samples."""

@@ -7,12 +7,13 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.batch.reading import AlignedRecording, Progress
+from rtmeg.batch.trajectory import Trajectory
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files.spool import Spool
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
-from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.flow.block import INVALID, REPAIRED, WARMING_UP, SampleBlock
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods.prediction import Predictor
 from rtmeg.quality.bad_channels import Diagnosis
@@ -30,6 +31,7 @@ class Screening:
     flagged: list[Annotation]
     bads: dict[int, str]
     """Each with its reason."""
+    trajectory: Trajectory
 
 
 class Patcher:
@@ -66,11 +68,13 @@ class Patcher:
 def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Progress) -> Screening:
     """Append the screened MEG channels to `spool`. The `engine` needs no streams."""
     stepper, flags = Stepper(engine), FlagAnnotator(engine.sfreq)
+    trajectory = Trajectory(stepper)
     patcher, total, count = Patcher(engine.sensors, engine.sfreq), np.zeros(len(engine.sensors)), 0
     for parts in source.blocks(max(1, round(SCREEN_S * engine.sfreq)), progress):
-        stepper.step(parts["raw"])
+        stepper.step(parts["raw"], parts.get("auxiliary"))
         block = engine.screened
-        flags.change(spool.n_samples, block.flags)
+        trajectory.note(len(block.data))
+        flags.change(spool.n_samples, block.flags - {WARMING_UP})
         spool.append(data := patcher(block, engine.diagnosis, spool.n_samples))
         if INVALID not in block.flags:
             total, count = total + data.sum(0), count + len(data)
@@ -82,4 +86,6 @@ def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Pro
         each for each in patcher.annotations(spool.n_samples) if each.channels[0] not in names
     ]
     bads = {channel: patcher.reasons[channel] for channel in sorted(lost)}
-    return Screening(total / count, sorted(flags.finish(spool.n_samples) + patched), bads)
+    return Screening(
+        total / count, sorted(flags.finish(spool.n_samples) + patched), bads, trajectory
+    )

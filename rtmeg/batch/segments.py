@@ -15,6 +15,7 @@ from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import weighting
 from rtmeg.methods.dssp import background, level, noncausal
 from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
 from rtmeg.stages.common.priors import channel_kinds, priors_for
 from rtmeg.stages.common.projection import applied_projectors
@@ -45,7 +46,8 @@ class Summary(NamedTuple):
 class Segments:
     """Cleans the `count` samples that `read(start, stop)` gives, in SI units.
 
-    `invalid` are the stretches that no fit may use, and `mean` is that of all the rest.
+    `invalid` are the stretches that no fit may use, and `mean` is that of all the rest. `visit`
+    gives a geometry whose head has also been wherever it was between two times.
     """
 
     def __init__(
@@ -57,14 +59,15 @@ class Segments:
         mean: Array,
         geometry: Geometry,
         whitener: Whitener,
+        visit: Callable[[Geometry, float, float], Geometry],
     ) -> None:
         self.cautions: dict[str, str] = {}
         """The last warning of each kind."""
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
-        self._priors = priors_for(
-            geometry, whitener, applied_projectors(geometry.sensors, whitener)
-        )
+        chain = applied_projectors(geometry.sensors, whitener)
+        self._geometry, self._visit = geometry, visit
+        self._priors_of = lru_cache(1)(lambda extent: priors_for(extent, whitener, chain))
         pieces = max(1, round(count / (SEGMENT_S * sfreq)))
         self._edges: list[int] = np.linspace(0, count, pieces + 1).astype(int).tolist()
         self._step = max(1, round(sfreq / COARSE_HZ))
@@ -90,14 +93,20 @@ class Segments:
 
     def _cleaned(self, index: int, samples: Array, before: Array | None) -> Array:
         """`before` is what the last segment made of the first of these `samples`."""
-        whitener, (found, model) = self._whitener, self._fit(index, samples)
+        around = range(
+            max(0, index - NEIGHBOURS), min(len(self._edges) - 1, index + NEIGHBOURS + 1)
+        )
+        seconds = [self._edges[each] / self._sfreq for each in (around.start, around.stop)]
+        self._geometry = self._visit(self._geometry, *seconds)
+        priors = self._priors_of(self._geometry.extent)
+        whitener, (found, model) = self._whitener, self._fit(index, around, samples, priors)
         operator = LinearMap.removing(found.patterns, found.filters, whitener)
         out = operator(samples)
         cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
         signal = out[:: 1 + len(out) // SPREAD_SAMPLES] - cleaned_mean
         if found.ratios.size:
             courses = samples @ whitener.filters(np.hstack([found.filters, found.probes]))
-            kept = noncausal.background_in(courses, self._sfreq, found, model, self._priors)
+            kept = noncausal.background_in(courses, self._sfreq, found, model, priors)
             out += kept @ whitener.patterns(found.patterns).T
         offset = lasting if before is None else before.mean(0) - out[: len(before)].mean(0)
         out += level.settled(
@@ -105,14 +114,13 @@ class Segments:
         )
         return out
 
-    def _fit(self, index: int, own: Array) -> tuple[Interference, Background]:
-        around = range(
-            max(0, index - NEIGHBOURS), min(len(self._edges) - 1, index + NEIGHBOURS + 1)
-        )
+    def _fit(
+        self, index: int, around: range, own: Array, priors: Priors
+    ) -> tuple[Interference, Background]:
         parts = [self._summary(each) for each in around]
         weights, counts = 1 / (abs(np.array(around) - index) + 1.5), [part.length for part in parts]
         count = sum(counts)
-        priors, size = self._priors, len(self._whitener)
+        size = len(self._whitener)
         if count < LEAST_SAMPLES:  # all of it is invalid, so there is nothing to remove
             cov = np.eye(size)
         else:

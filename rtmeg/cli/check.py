@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+from rtmeg.cli import pictures
 from rtmeg.cli.terminal import console, table
 from rtmeg.config import load_config
 from rtmeg.engine.engine import Engine
+from rtmeg.engine.regions import region_map
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
@@ -12,7 +14,9 @@ from rtmeg.inputs.registry import chosen, make_source, read_header
 from rtmeg.web.security import token_for
 
 
-def run_check(path: Path) -> None:
+def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
+    if picture:
+        pictures.check_target(picture, overwrite)
     config = load_config(path)
     token_for(config.control)
     warnings = []
@@ -26,7 +30,7 @@ def run_check(path: Path) -> None:
             message = f"is not set, so the geometry must come from the stream, but {error.message}"
             raise RtmegError(message, "input.sensors") from error
         sensors, sfreq = load_sensors(config.input, source.info), source.sfreq
-        warnings += Aligner(source, sensors, config.input).warnings
+        warnings += Aligner(source, sensors, config.input).warnings(config.head)
     engine = Engine(config, sensors, sfreq)
     head = engine.tree.geometry.head
     bads = listing(list(engine.bad_channels())) or "none"
@@ -35,6 +39,12 @@ def run_check(path: Path) -> None:
         f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
         f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
     )
+    if config.head.tracking != "off":
+        print(f"Head tracking: {config.head.tracking}")
+    if any(each.mni_mm or each.atlas_label is not None for each in config.regions.values()):
+        print(f"MNI space is placed through {head.mni.method}")
+    placed = region_map(engine.tree)
+    talk: dict[str, dict[str, dict[str, float]]] = {}
     rows, regions = [], []
     for name, node in engine.tree.nodes.items():
         report, layout = engine.report(name), node.stage.layout
@@ -52,13 +62,22 @@ def run_check(path: Path) -> None:
             )
         )
         for region, figures in report.get("regions", {}).items():
+            talk.setdefault(name, {})[region] = figures["crosstalk_db"]
             others = [db for other, db in figures["crosstalk_db"].items() if other != region]
             worst = f"{max(others):.0f} dB" if others else None
-            regions.append((name, region, f"{figures['noise_gain_db']:.1f} dB", worst))
+            centre = [round(mm) for mm in placed.regions[region].center_mm]
+            regions.append((name, region, centre, f"{figures['noise_gain_db']:.1f} dB", worst))
     headings = "Stream", "Method", "From", "Size", "Rank", "Basis", "Condition", "Delay"
     console.print(table(headings, rows))
     if regions:
-        console.print(table(("Stream", "Region", "Noise gain", "Worst cross-talk"), regions))
+        console.print(
+            table(("Stream", "Region", "Centre, mm", "Noise gain", "Worst cross-talk"), regions)
+        )
+    if picture:
+        pictures.draw_regions(picture, placed, head, talk)
+        print(f"Wrote {picture}")
+    elif config.regions:
+        print("Add --picture FILE.png to see the regions in the head.")
     if not chosen(config.input):
         warnings.append("input.lsl is not set. `process` does without it, but `serve` needs it.")
     for warning in [*engine.warnings(), *warnings]:

@@ -30,6 +30,11 @@ class Metal(StrEnum):
     braces = "braces"
 
 
+class Side(StrEnum):
+    left = "left"
+    right = "right"
+
+
 class Scope(StrEnum):
     machine = "machine"
     lab = "lab"
@@ -45,6 +50,7 @@ Reach = Annotated[Scope, Option(help="How far LSL reaches, unless you have an LS
 Peers = Annotated[list[str] | None, Option("--peer", help="A host to reach directly; may repeat.")]
 Helmet = Annotated[System, Option(help="The simulated scanner.")]
 Carried = Annotated[Metal, Option(help="What the simulated patient carries.")]
+Moving = Annotated[bool, Option("--moving", help="The head sinks and comes back, with coils on.")]
 Seed = Annotated[int, Option(min=0, help="Chooses the simulated patient.")]
 OnTime = Annotated[float, Option(min=0.1, help="Seconds for which the stimulator is on.")]
 OffTime = Annotated[float, Option(min=0, help="Seconds for which it rests.")]
@@ -81,6 +87,7 @@ def demo(
     off_s: OffTime = 10,
     speed: Speed = 1,
     patient: Carried = Metal.vns,
+    moving: Moving = False,
 ) -> None:
     """Run the service on a simulated patient with a stimulator or braces."""
     with contextlib.suppress(KeyboardInterrupt):
@@ -88,7 +95,16 @@ def demo(
 
         raise typer.Exit(
             run_demo(
-                setup, duration, browser, system.value, seed, on_s, off_s, speed, patient.value
+                setup,
+                duration,
+                browser,
+                system.value,
+                seed,
+                on_s,
+                off_s,
+                speed,
+                patient.value,
+                moving,
             )
         )
 
@@ -132,13 +148,14 @@ def simulate(
     scope: Reach = Scope.machine,
     peers: Peers = None,
     patient: Carried = Metal.vns,
+    moving: Moving = False,
 ) -> None:
     """Send the demo's patient as an LSL stream, and the task's cues as `NAME-markers`."""
     with contextlib.suppress(KeyboardInterrupt):
         from rtmeg.cli import sources
 
         sources.set_scope(scope, peers or ())
-        sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value)
+        sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value, moving)
 
 
 @app.command()
@@ -170,11 +187,52 @@ def clean(
 
 
 @app.command()
-def check(config: ConfigFile) -> None:
+def localize(
+    config: ConfigFile,
+    recording: Annotated[
+        Path, Argument(help="The localiser run, or averages in an -ave.fif file.")
+    ],
+    region: Annotated[str, Option(help="The region to write into CONFIG.")],
+    band: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="A rhythm's band, in Hz.")
+    ] = None,
+    contrast: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="A B", help="Two conditions between which it differs."),
+    ] = None,
+    evoked: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A condition to average; may repeat.")
+    ] = None,
+    window: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="START STOP", help="Seconds after each marker."),
+    ] = None,
+    side: Annotated[Side | None, Option(help="Take the peak in this hemisphere.")] = None,
+    picture: Annotated[
+        Path | None, Option(help="The map's PNG file; default: REGION.png beside CONFIG.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the picture.")] = False,
+) -> None:
+    """Find a rhythm or an evoked response, and write its place into the config as a region."""
+    from rtmeg.cli.localize import run_localize
+    from rtmeg.localize.question import Question
+
+    question = Question(band, contrast, tuple(evoked or ()), window, side.value if side else None)
+    run_localize(config, recording, region, question, picture, overwrite)
+
+
+@app.command()
+def check(
+    config: ConfigFile,
+    picture: Annotated[
+        Path | None, Option(help="Draw the regions in the head, and their cross-talk, to this PNG.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Validate a config, build its operators, and print ranks, conditions and warnings."""
     from rtmeg.cli.check import run_check
 
-    run_check(config)
+    run_check(config, picture, overwrite)
 
 
 @app.command()

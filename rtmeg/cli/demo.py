@@ -37,18 +37,18 @@ def run_demo(
     off_s: float,
     speed: float,
     kind: str,
+    moves: bool,
 ) -> int:
     """Returns the exit code: that of the set-up's client, if it has one."""
     logging.getLogger("rtmeg").setLevel(logging.WARNING)
     path = DEFAULT if setup is None else setup / "service.toml" if setup.is_dir() else setup
     folder = path.absolute().parent if setup else Path.cwd()
-    config = _for_simulator(load_config(path), folder)
+    config = _for_simulator(load_config(path), folder, moves)
     print("Simulating a patient and building the operators...")
-    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s, kind=kind)
+    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s, kind=kind, moves=moves)
     set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
-    switch = patient if patient.has_stimulator else None
-    with Service(config, folder, switch) as service, _playing(player, patient, speed):
+    with Service(config, folder, patient) as service, _playing(player, patient, speed):
         address = service.runtime.outputs.publisher.address
         while (state := service.runtime.state())[0] != "streaming":
             if state[0] == "error":
@@ -64,13 +64,14 @@ def run_demo(
     return 0
 
 
-def _for_simulator(config: Config, folder: Path) -> Config:
+def _for_simulator(config: Config, folder: Path, moves: bool) -> Config:
     """The config with the simulator as its input, on loopback, and on ports that are free."""
     name, port = f"rtmeg-demo-{os.getpid()}", config.publish.zmq.rpartition(":")[2]
     source = dict.fromkeys(config.input.model_fields_set)
     source |= {"lsl": name, "markers": [f"{name}-markers"], "wait_s": 30}
     patch = {
         "input": source,
+        "head": {"tracking": "chpi" if moves else None, "positions": None},
         "publish": {"zmq": f"tcp://127.0.0.1:{_free(int(port) if port.isdecimal() else 0) or '*'}"},
         "control": {"host": None, "port": _free(config.control.port)},
     }
@@ -128,6 +129,7 @@ def _summary(now: Status, patient: Patient) -> str:
     latency = f"{now.latency.median_ms:.2f} ms" if now.latency else "none yet"
     lost = now.input.dropped + now.input.missing
     switch = f", stimulator {'ON' if patient.stimulating else 'off'}" * patient.has_stimulator
+    switch += f", head {now.head.distance_mm:.0f} mm from its start" if now.head else ""
     return (
         f"{now.state}: {now.input.processed} samples, {lost} lost, "
         f"processing {latency}{switch} (simulated)"

@@ -12,6 +12,7 @@ from rtmeg.config import load_config, parse_config
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.formats import open_recording
+from rtmeg.geometry.pose import POSITIONS
 
 
 def process(config_path: Path, path: Path, out: Path, overwrite: bool) -> None:
@@ -19,12 +20,16 @@ def process(config_path: Path, path: Path, out: Path, overwrite: bool) -> None:
     with open_recording(path, config.input.lsl) as recording:
         run = Run(config, recording)
         paths = fif.targets(out, run.outputs, overwrite)
+        positions = [out / POSITIONS] if config.head.tracking != "off" else []
+        fif.refuse_existing(positions, overwrite)
         with progress_bar() as bar:
             task = bar.add_task("Processing", total=recording.n_samples)
             run.write(paths, lambda done: bar.update(task, completed=done))
+        for each in positions:
+            run.write_positions(each)
     for warning in run.warnings():
         print(f"warning: {warning}", file=sys.stderr)
-    for written in paths.values():
+    for written in [*paths.values(), *positions]:
         print(f"Wrote {written}")
 
 

@@ -1,5 +1,6 @@
 """`rtmeg init`."""
 
+import contextlib
 import json
 import os
 from collections import Counter
@@ -10,32 +11,43 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.survey import tracking_for
 from rtmeg.config import parse_config
 from rtmeg.errors import RtmegError
+from rtmeg.files.formats import open_recording
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.sensors import load_sensors, read_sensors
 from rtmeg.inputs.registry import make_source, read_header
+from rtmeg.tracking.hlc import columns_of
 
 TEMPLATE = Path(__file__).with_name("template.toml")
 SIDES = {"left": (-45, 0, 35), "right": (45, 0, 35)}
 """Example regions, in mm from the head's origin."""
+TRACKING = {
+    "chpi": 'tracking = "chpi"           # follow the head by the coils that this recording holds',
+    "hlc": 'tracking = "hlc"            # follow the head by the HLC channels',
+    None: '# tracking = "chpi"         # follow the head: "chpi", "hlc", "lsl" or "file"',
+}
 
 
 def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
     if out.exists():
         raise RtmegError(f"{out} exists. Choose another --out, or remove it first.")
     path, info = Path(source), None
-    lines = []
+    lines, tracking = [], None
     if path.exists():
         info = read_sensors(path)
+        with contextlib.suppress(RtmegError), open_recording(path) as recording:
+            tracking = tracking_for(recording)
         lines.append('lsl = "rtmeg-replay"  # the stream\'s name; `rtmeg streams` lists them')
         lines.append(f"sensors = {_quoted(_relative(path, out.parent))}")
     else:
         try:
             keys = {"lsl": source, "scope": scope, "peers": peers}
-            info = read_header(make_source(parse_config({"input": keys}).input)).info
+            header = read_header(make_source(parse_config({"input": keys}).input))
         except RtmegError as error:
             raise RtmegError(f"there is no file {source}, and {error.message}") from error
+        info, tracking = header.info, "hlc" if columns_of(header.labels) else None
         lines.append(f"lsl = {_quoted(source)}")
         note = "not needed, as the stream has the coils' positions"
         if info is None:
@@ -49,7 +61,11 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         side: (origin + offset).round().astype(int).tolist() for side, offset in SIDES.items()
     }
     text = Template(TEMPLATE.read_text("utf-8")).substitute(
-        regions, summary=summary, input="\n".join(lines), origin=origin.round(1).tolist()
+        regions,
+        tracking=TRACKING[tracking],
+        summary=summary,
+        input="\n".join(lines),
+        origin=origin.round(1).tolist(),
     )
     with out.open("x", encoding="utf-8") as file:
         file.write(text)

@@ -18,7 +18,10 @@ def serve(path: Path) -> None:
         while True:
             with runtime.lock:
                 warnings = runtime.engine.warnings() if runtime.engine else []
-            for warning in [*warnings, *(runtime.aligner.warnings if runtime.aligner else [])]:
+            for warning in [
+                *warnings,
+                *(runtime.aligner.warnings(runtime.config.head) if runtime.aligner else []),
+            ]:
                 # The figures in a warning change with each refit.
                 if (topic := "".join(c for c in warning if not c.isdigit())) not in said:
                     said.add(topic)

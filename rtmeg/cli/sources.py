@@ -33,9 +33,16 @@ def replay(path: Path, name: str, loop: bool, wait: bool, block_ms: float, speed
 
 
 def simulate(
-    name: str, system: str, seed: int, on_s: float, off_s: float, speed: float, kind: str
+    name: str,
+    system: str,
+    seed: int,
+    on_s: float,
+    off_s: float,
+    speed: float,
+    kind: str,
+    moves: bool,
 ) -> None:
-    patient = Patient(name, system, seed, on_s, off_s, kind=kind)
+    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
     player = Player(patient.description, markers=True)
     print(f"Sending a simulated patient as '{name}'. Ctrl-C stops it.")
     player.play(patient.chunks(), threading.Event(), speed)

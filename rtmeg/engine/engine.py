@@ -1,6 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,32 @@ from rtmeg.engine.job import Job, Result
 from rtmeg.engine.schedule import Schedule
 from rtmeg.engine.tree import Tree, build_tree
 from rtmeg.errors import NotFoundError, suggest
-from rtmeg.flow.block import INVALID, RECONFIGURED, UNRELIABLE, Layout, SampleBlock
+from rtmeg.flow.block import (
+    HEAD_MOVED,
+    INVALID,
+    RECONFIGURED,
+    UNRELIABLE,
+    WARMING_UP,
+    Layout,
+    SampleBlock,
+)
+from rtmeg.flow.position import Position
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import FOLLOWED_M
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.limits import ABSURD
 from rtmeg.quality.bad_channels import Diagnosis
 from rtmeg.quality.screen import Screen
 from rtmeg.stages.common.base import Stage
 from rtmeg.stages.common.spatial import SpatialStage
+from rtmeg.tracking.locator import Locator
+from rtmeg.tracking.status import head_warnings
+from rtmeg.tracking.tracker import HeadJob, Outcome, make_locator
 
 DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
+DOUBTFUL_S = 0.5
+"""A channel that the screen replaced this recently may have jumped within a fit of the coils."""
 
 
 class Engine:
@@ -29,7 +46,13 @@ class Engine:
     and its caller must see to it that no two calls overlap.
     """
 
-    def __init__(self, config: Config, sensors: Sensors, sfreq: float) -> None:
+    def __init__(
+        self,
+        config: Config,
+        sensors: Sensors,
+        sfreq: float,
+        locate: Callable[[HeadModel, float], Locator | None] = make_locator,
+    ) -> None:
         self.sensors = sensors
         self.sfreq = sfreq
         self.position = 0
@@ -43,7 +66,12 @@ class Engine:
         self._changed: set[str] = set()
         self._durations: dict[str, float | None] = {}
         self._spatial: list[SpatialStage] = []
-        self.tree = build_tree(config, sensors, sfreq)
+        self._auxiliary: Layout | None = None
+        self._behind = False
+        """Whether the head has moved from where the operators take it to be."""
+        self.tree = build_tree(config, sensors, sfreq, locate=locate)
+        self.geometry = self.tree.geometry
+        """With the head where the operators take it to be."""
         self.install(self.propose(self.tree).run())
 
     @property
@@ -51,18 +79,62 @@ class Engine:
         """Seconds of input so far."""
         return self.position / self.sfreq
 
-    def process(self, block: SampleBlock) -> dict[str, SampleBlock]:
+    def attach(self, auxiliary: Layout) -> None:
+        """Learn of the input's other channels, which may tell where the head is."""
+        self._auxiliary = auxiliary
+        if locator := self.tree.tracker.locator:
+            locator.attach(auxiliary)
+
+    def process(
+        self, block: SampleBlock, auxiliary: SampleBlock | None = None
+    ) -> dict[str, SampleBlock]:
         """The next block of every stream, `raw` included."""
         tree = self.tree
         self.position += len(block.data)
-        raw, screened = self.screen(block)
-        if INVALID not in screened.flags:
+        raw, screened = self._tracked(block, auxiliary)
+        if INVALID not in screened.flags and WARMING_UP not in screened.flags:
             tree.queues["raw"].add(screened.data)
         self.screened = screened
         blocks = {"raw": screened}
         self._pass_down(blocks)
         blocks["raw"] = raw
         return blocks
+
+    def _tracked(
+        self, block: SampleBlock, auxiliary: SampleBlock | None
+    ) -> tuple[SampleBlock, SampleBlock]:
+        """What the screen makes of a block. Only the first of the two keeps the coils' signals."""
+        tracker = self.tree.tracker
+        if not tracker.locator:
+            return self.screen(block)
+        if tracker.flagged(self.time):
+            block = block._replace(flags=block.flags | {HEAD_MOVED})
+        quiet = tracker.locator.take(block, auxiliary)
+        raw, screened = self.screen(quiet)
+        data = block.data
+        if raw.data is not quiet.data:
+            data = np.where(abs(data) < ABSURD, data, raw.data)
+        return block.carrying(data, raw.flags - {WARMING_UP}), screened
+
+    def head_due(self) -> HeadJob | None:
+        """A measurement of the head's position, if it is time. Ask again once it has ended."""
+        return self.tree.tracker.due(self.time, self._doubtful)
+
+    def _doubtful(self) -> frozenset[int]:
+        since = self.position - DOUBTFUL_S * self.sfreq
+        return self.bads | {channel for channel, at in self.screen.replaced.items() if at > since}
+
+    def install_head(self, outcome: Outcome) -> Position | None:
+        """Take the result of such a measurement, and return the position if it is good."""
+        if outcome.tracker is not self.tree.tracker:
+            return None
+        position = outcome.tracker.install(outcome.found, self.time)
+        self._compare_head()
+        return position
+
+    def _compare_head(self) -> None:
+        tracker = self.tree.tracker
+        self._behind = tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
 
     def flush(self, staying: Tree | None = None) -> Iterator[dict[str, SampleBlock]]:
         """The blocks that streams still hold back, with what those below them make of each.
@@ -111,20 +183,15 @@ class Engine:
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
                 interval = min(interval, stage.longest_interval_s)
+        parts = self.tree, self.geometry, now, self.diagnosis, self.screen
         if not (urgent or forced or self._schedule.periodic(now, interval)):
-            return None
+            follow = self._behind and self._schedule.may_follow(now)
+            return Job(*parts, proposal=False, following=True) if follow else None
         self._schedule.started(now, urgent)
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S
         if not hasty:
             self._diagnosed = now
-        job = Job(
-            self.tree,
-            now,
-            self.diagnosis,
-            self.screen,
-            proposal=False,
-            skip_diagnosis=hasty,
-        )
+        job = Job(*parts, proposal=False, skip_diagnosis=hasty)
         for stage in self._spatial:
             stage.forced = stage.forgetful = False
         return job
@@ -135,7 +202,8 @@ class Engine:
 
     def propose(self, tree: Tree) -> Job:
         """The job whose result, once installed, switches to `tree`."""
-        return Job(tree, self.time, self.diagnosis, self.screen, proposal=True)
+        geometry = self.geometry if self.geometry.still is tree.geometry else tree.geometry
+        return Job(tree, geometry, self.time, self.diagnosis, self.screen, proposal=True)
 
     def install(self, result: Result) -> None:
         """Swap in a job's operators, between two blocks."""
@@ -150,6 +218,10 @@ class Engine:
         for name, window in result.windows.items():
             self.tree.queues[name].commit(window)
         self.diagnosis, self.bads = result.diagnosis, result.bads
+        if result.geometry is not self.geometry:
+            self.geometry = result.geometry
+            self.tree.tracker.followed(self.geometry.sensors.pose)
+            self._compare_head()
         self.screen.install(result.diagnosis.predictor, result.bads)
         for name, snapshot in job.stages.items():
             stage, old = snapshot.stage, snapshot.fit
@@ -157,11 +229,18 @@ class Engine:
             if not (fit := result.fits.get(name)):
                 continue
             other_bads = old is not None and old.whitener is not fit.whitener
-            if snapshot.forced or other_bads or not stage.frozen or not old or old.warming_up:
+            owed = snapshot.forced or name in result.followed
+            if owed or other_bads or not stage.frozen or not old or old.warming_up:
                 if stage.frozen and other_bads:
                     self._changed.add(name)
                 stage.install(fit, snapshot.position)
                 self._durations[name] = result.durations.get(name)
+
+    def succeed(self, old: "Engine") -> None:
+        """Let the streams' next blocks say that they no longer come from `old`."""
+        for name in self.tree.nodes.keys() & old.tree.nodes.keys():
+            self.stage(name).revision = old.stage(name).revision + 1
+            self._changed.add(name)
 
     def _adopt(self, tree: Tree) -> None:
         for name, node in tree.nodes.items():
@@ -171,6 +250,8 @@ class Engine:
                 if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
                     node.stage.frozen = old.stage.frozen
         self.tree = tree
+        if self._auxiliary:
+            self.attach(self._auxiliary)
         self.screen.enabled = tree.config.input.screen
         self._changed &= set(tree.nodes)
         self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
@@ -186,6 +267,14 @@ class Engine:
     def layouts(self) -> dict[str, Layout]:
         nodes = self.tree.nodes
         return {"raw": self.tree.raw} | {name: node.stage.layout for name, node in nodes.items()}
+
+    def sensors_of(self, stream: str) -> Sensors:
+        """At the head position that a stream's header should state."""
+        stages = map(self.stage, self.tree.config.ancestry(stream))
+        fits = (stage.fit for stage in stages if isinstance(stage, SpatialStage))
+        return next(
+            (f.operator.destination for f in fits if f and f.operator.destination), self.sensors
+        )
 
     def bad_channels(self, stream: str = "raw") -> dict[str, str]:
         """The channels of `stream` that are bad, each with the reason."""
@@ -227,6 +316,7 @@ class Engine:
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
+        found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
         for name, node in self.tree.nodes.items():
             found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
             if node.stage.layout.kind == "feature" and (held := self.held_s(name)):

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from rtmeg.engine.tree import Tree, blaming
 from rtmeg.errors import RtmegError
+from rtmeg.flow.history import WINDOWS
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import LEAST_SAMPLES, Window
+from rtmeg.geometry.model import Geometry
 from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
 from rtmeg.quality.screen import Screen
-from rtmeg.stages.common.spatial import Fit, SpatialStage, refit
+from rtmeg.stages.common.spatial import Fit, SpatialStage, continuing
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,10 @@ class Result:
     windows: dict[str, Window]
     diagnosis: Diagnosis
     bads: frozenset[int]
+    geometry: Geometry
     fits: dict[str, Fit] = field(default_factory=dict)
+    followed: set[str] = field(default_factory=set)
+    """Frozen stages whose new fit only follows the head."""
     errors: dict[str, str] = field(default_factory=dict)
     durations: dict[str, float] = field(default_factory=dict)
 
@@ -44,18 +49,23 @@ class Job:
     def __init__(
         self,
         tree: Tree,
+        geometry: Geometry,
         time: float,
         diagnosis: Diagnosis,
         screen: Screen,
         *,
         proposal: bool,
         skip_diagnosis: bool = False,
+        following: bool = False,
     ) -> None:
         self.tree = tree
         self.time = time
         self.proposal = proposal
         """Whether `tree` is new, so that any failure rejects it."""
-        self._skip_diagnosis = skip_diagnosis
+        self._skip_diagnosis = skip_diagnosis or following
+        self._following = following
+        """Whether it refits only what a movement of the head has made stale."""
+        self._geometry, self._pose = geometry, tree.tracker.position.pose
         self._diagnosis = diagnosis
         self._failing = {
             channel: Finding(reason, time) for channel, reason in screen.failing.items()
@@ -80,9 +90,13 @@ class Job:
             for name, (window, blocks, position) in self._windows.items()
         }
         diagnosis = self._diagnose(windows["raw"])
-        whitener = self.tree.geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
-        result = Result(self, windows, diagnosis, whitener.bads)
-        root = Upstream(self.tree.geometry, whitener, len(whitener), windows["raw"], self.time)
+        geometry = self._geometry
+        if self.tree.tracker.tracking:
+            remembered_s = WINDOWS * self.tree.config.refit.window_s
+            geometry = geometry.following(self._pose, self.time, remembered_s)
+        whitener = geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
+        result = Result(self, windows, diagnosis, whitener.bads, geometry)
+        root = Upstream(geometry, whitener, len(whitener), windows["raw"], self.time)
         noisy = tuple(c for c, each in diagnosis.found.items() if each.reason == "noisy")
         views = {"raw": replace(root, noisy=noisy).observed(windows["raw"])}
         for name, node in self.tree.nodes.items():
@@ -108,16 +122,18 @@ class Job:
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
         snapshot = self.stages[name]
         fitter, old = snapshot.stage.fitter, snapshot.fit
-        if old and old.whitener is upstream.whitener and not snapshot.forced:
-            stale = fitter.adaptive or old.geometry is not upstream.geometry
+        frozen = False
+        if old and old.geometry and old.whitener is upstream.whitener and not snapshot.forced:
+            moved, frozen = fitter.follows(old.geometry, upstream.geometry), snapshot.frozen
+            stale = fitter.adaptive and not self._following
             stale |= fitter.uses_lead and old.chain != upstream.chain
-            if snapshot.frozen or not stale:
+            if not moved and (frozen or not stale):
                 return old
+        state = old.state if old and not snapshot.forgetful else None
         try:
             with blaming(name):
-                fit = refit(
-                    fitter, upstream, old, old.state if old and not snapshot.forgetful else None
-                )
+                new = (fitter.fit_frozen if frozen else fitter.fit)(upstream, state)
+                fit = new and continuing(new, fitter, upstream, old)
         except Exception as error:
             if self.proposal or old is None:
                 raise
@@ -126,6 +142,11 @@ class Job:
                 log.warning("refit of '%s' failed: %s", name, error, exc_info=not expected)
             result.errors[name] = str(error) or type(error).__name__
             return old
+        if fit is None:
+            assert old
+            return old
+        if frozen:
+            result.followed.add(name)
         # A window that has just been replaced is no reason to give up a good operator.
         if old and fit.warming_up and not old.warming_up and old.whitener is upstream.whitener:
             return old

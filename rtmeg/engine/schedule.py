@@ -6,6 +6,8 @@ URGENT_BURST = 6.0
 URGENT_PER_S = 3.0
 """Urgent refits that may come at once, and for each second: enough for the parts of one burst,
 and few enough to leave the worker idle most of the time under interference that keeps changing."""
+FOLLOW_S = 0.25
+"""Operators follow a moving head at most this often."""
 
 
 class Schedule:
@@ -15,6 +17,7 @@ class Schedule:
         self._step = FIRST_FIT_S
         self._last = 0.0
         self._tokens = URGENT_BURST
+        self._followed = 0.0
 
     def periodic(self, now: float, interval: float) -> bool:
         return now - self._last >= min(self._step, interval) - 1e-9
@@ -25,7 +28,13 @@ class Schedule:
     def started(self, now: float, urgent: bool) -> None:
         self._tokens = min(URGENT_BURST, self._tokens + URGENT_PER_S * (now - self._last)) - urgent
         self._step = FIRST_FIT_S if urgent else min(2 * self._step, 1e6)
-        self._last = now
+        self._last = self._followed = now
+
+    def may_follow(self, now: float) -> bool:
+        """If so, it counts as done."""
+        if due := now - self._followed >= FOLLOW_S - 1e-9:
+            self._followed = now
+        return due
 
     def restart(self) -> None:
         self._step = FIRST_FIT_S

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
 from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.position import Position
 
 BLOCK_S = 0.01
 """The block length of most LSL bridges."""
@@ -22,13 +23,19 @@ class Stepper:
         self._delay = math.ceil(REFIT_DELAY_S * engine.sfreq - 1e-9)
         self._result: Result | None = None
         self._ready = 0
+        self.position: Position | None = None
+        """The head position that the last step measured, if it did."""
 
-    def step(self, block: SampleBlock) -> dict[str, SampleBlock]:
+    def step(
+        self, block: SampleBlock, auxiliary: SampleBlock | None = None
+    ) -> dict[str, SampleBlock]:
         engine = self.engine
         if self._result and engine.position >= self._ready:
             engine.install(self._result)
             self._result = None
-        blocks = engine.process(block)
+        blocks = engine.process(block, auxiliary)
+        measurement = engine.head_due()  # it takes less than a block's time
+        self.position = measurement and engine.install_head(measurement.run())
         if not self._result and (job := engine.due()):
             self._result, self._ready = job.run(), engine.position + self._delay
         return blocks

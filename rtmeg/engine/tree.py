@@ -1,20 +1,26 @@
 """The tree of streams that a config describes."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from rtmeg import limits
+from rtmeg.arrays import Array
 from rtmeg.config import Config
 from rtmeg.errors import RtmegError
 from rtmeg.flow.block import Layout
 from rtmeg.flow.window import WindowQueue
-from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import Geometry, same_head
+from rtmeg.geometry.pose import read_pose
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.settings.sections import Region
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Stage
 from rtmeg.stages.common.spatial import SpatialStage
 from rtmeg.stages.registry import build_stage, refuse_order
+from rtmeg.tracking.locator import Locator
+from rtmeg.tracking.tracker import Tracker, make_locator
 
 UNITS = {"mag": "T", "grad": "T/m"}
 
@@ -30,6 +36,10 @@ class Node:
 class Tree:
     config: Config
     geometry: Geometry
+    """With the head at the sensors' own position."""
+    tracker: Tracker
+    reference: Array | None
+    """The pose in `head.reference`."""
     raw: Layout
     marked: frozenset[int]
     """Channels that the user or the sensors file calls bad."""
@@ -51,15 +61,27 @@ def blaming(name: str) -> Iterator[None]:
         raise type(error)(error.message, field) from error
 
 
-def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None = None) -> Tree:
+def _space(config: Config) -> Region | None:
+    return config.regions.get(config.head.source_region or "")
+
+
+def build_tree(
+    config: Config,
+    sensors: Sensors,
+    sfreq: float,
+    old: Tree | None = None,
+    locate: Callable[[HeadModel, float], Locator | None] = make_locator,
+) -> Tree:
     """Build the stages. Those of `old` carry on if neither they nor their ancestors changed."""
     if not 0 < sfreq <= limits.SFREQ_HZ:
         raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
-    geometry = (
-        old.geometry
-        if old and old.geometry.suits(config.head, config.regions)
-        else Geometry(sensors, config.head, config.regions)
-    )
+    if old and same_head(old.config.head, config.head) and _space(old.config) == _space(config):
+        geometry, tracker = old.geometry, old.tracker
+    else:
+        geometry = Geometry(sensors, config.head, config.regions)
+        tracker = Tracker(geometry.head, locate(geometry.head, sfreq))
+    path = config.head.reference
+    reference = read_pose(path, "head.reference") if path else None
     units = tuple(UNITS[kind] for kind in sensors.types)
     raw = Layout("sensor", tuple(sensors.names), tuple(sensors.types), units, sfreq)
     marked = sensors.bads | sensors.indices(config.input.bads, "input.bads")
@@ -97,11 +119,11 @@ def build_tree(config: Config, sensors: Sensors, sfreq: float, old: Tree | None 
         else:
             with blaming(name):
                 above = [nodes[each] for each in config.ancestry(settings.source)]
-                context = Context(source, config.regions, tuple(node.stage for node in above))
+                context = Context(source, tracker, config.regions, tuple(n.stage for n in above))
                 stage = build_stage(settings, context)
                 refuse_order(settings.method, [node.settings.method for node in above], "from")
             nodes[name] = Node(name, settings, stage)
         spatial = isinstance(nodes[name].stage, SpatialStage)
         if spatial and parent and not isinstance(parent.stage, SpatialStage):
             queues[parent.name] = queue(parent.name, source.sfreq)
-    return Tree(config, geometry, raw, marked, nodes, queues)
+    return Tree(config, geometry, tracker, reference, raw, marked, nodes, queues)

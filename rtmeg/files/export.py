@@ -4,15 +4,19 @@ import contextlib
 import json
 from pathlib import Path
 
+import numpy as np
+
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.fif import save_fif
 from rtmeg.files.recording import in_si
 from rtmeg.files.xdf_reader import INPUT_STREAMS, XdfFile
+from rtmeg.flow.position import RECORDED
+from rtmeg.geometry.pose import POSITIONS, write_positions
 
 
 def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
-    """Write the input as `input_raw.fif`, each other stream likewise, and `events.json`."""
+    """Write the input as `input_raw.fif`, other streams likewise, its events and head positions."""
     with contextlib.closing(XdfFile(path)) as file:
         if not file.own:
             raise RtmegError(f"rtmeg did not record {path}. Use `rtmeg process` or pyxdf on it.")
@@ -24,9 +28,9 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
                     name = f"{stream.description.name}-{(number := number + 1)}"
                 streams[name] = stream
         paths = fif.targets(folder, streams, overwrite)
-        log = folder / "events.json"
-        if log.exists() and not overwrite:
-            raise RtmegError(f"{log} exists. Choose another --out, or add --overwrite.")
+        log, track = folder / "events.json", streams["input"].irregular.get(RECORDED)
+        others = [log, folder / POSITIONS] if track else [log]
+        fif.refuse_existing(others, overwrite)
         bads = {name for event in file.events for name in event.get("bads", ())}
         for name, stream in streams.items():
             source = stream.description.info
@@ -35,4 +39,7 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
             )
             save_fif(paths[name], info, stream.read, stream.n_samples, stream.annotations)
         log.write_text(json.dumps(file.events, indent=1), "utf-8")
-    return [*paths.values(), log]
+        if track:
+            times = streams["input"].seconds(track.timestamps)
+            write_positions(folder / POSITIONS, np.column_stack([times, track.samples[:, :9]]))
+    return [*paths.values(), *others]

@@ -40,11 +40,15 @@ def stream_info(description: Description, bads: Collection[str] = ()) -> mne.Inf
     return info
 
 
+def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise RtmegError(f"{taken[0]} exists. Choose another --out, or add --overwrite.")
+
+
 def targets(folder: Path, names: Collection[str], overwrite: bool) -> dict[str, Path]:
     """Where each stream's file goes, checked before any work is done."""
     paths = {name: folder / f"{name}_raw.fif" for name in names}
-    if not overwrite and (taken := [path for path in paths.values() if path.exists()]):
-        raise RtmegError(f"{taken[0]} exists. Choose another --out, or add --overwrite.")
+    refuse_existing(paths.values(), overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

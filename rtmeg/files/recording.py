@@ -1,8 +1,9 @@
 """Recordings of any kind behind one interface, read piece by piece."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -18,6 +19,12 @@ from rtmeg.geometry.sensors import normalise
 Reader = Callable[[int, int], Array]
 
 
+class Irregular(NamedTuple):
+    labels: tuple[str, ...]
+    samples: Array
+    timestamps: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     description: Description
@@ -27,6 +34,14 @@ class Recording:
     timestamps: Array | None = None
     annotations: list[Annotation] = field(default_factory=list)
     first_sample: int = 0
+    irregular: Mapping[str, Irregular] = field(default_factory=dict)
+    """The numeric streams without a rate that were recorded beside it, by name."""
+
+    def seconds(self, timestamps: Array) -> Array:
+        """The times from the first sample at which these fall, with the gaps closed."""
+        assert self.timestamps is not None
+        own = np.maximum.accumulate(self.timestamps)
+        return np.asarray(np.interp(timestamps, own, np.arange(len(own))) / self.description.sfreq)
 
     def pieces(self, size: int) -> Iterator[tuple[int, Array, Array]]:
         """Each piece's first sample, its samples and their timestamps."""

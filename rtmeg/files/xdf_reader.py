@@ -12,7 +12,7 @@ import pyxdf
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError, listing
 from rtmeg.files.header import Element, parse
-from rtmeg.files.recording import Recording
+from rtmeg.files.recording import Irregular, Recording
 from rtmeg.files.spool import Spool
 from rtmeg.files.xdf_writer import FORMAT_VERSION
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
@@ -56,6 +56,7 @@ class XdfFile:
         if self._failure:
             raise self._failure
         markers: list[tuple[float, str]] = []
+        irregular: dict[str, Irregular] = {}
         for stream in loaded:
             header, stamps = _element("info", stream["info"]), stream["time_stamps"]
             version = int(header.findtext("desc/rtmeg/format_version") or 0)
@@ -71,10 +72,17 @@ class XdfFile:
                     self.events += [{"timestamp": t} | json.loads(text) for t, text in texts]
                 else:
                     markers += texts
-            elif description.sfreq > 0 and len(stamps):
+            elif len(stamps):
                 read = self._spools[stream["info"]["stream_id"]].read
-                self.streams.append(Recording(description, len(stamps), read, stamps))
-        self.streams = [replace(s, annotations=self._annotations(s, markers)) for s in self.streams]
+                if description.sfreq > 0:
+                    self.streams.append(Recording(description, len(stamps), read, stamps))
+                else:
+                    part = Irregular(description.labels, read(0, len(stamps)), stamps)
+                    irregular[description.name] = _continued(irregular.get(description.name), part)
+        self.streams = [
+            replace(each, annotations=self._annotations(each, markers), irregular=irregular)
+            for each in self.streams
+        ]
 
     def _spool(
         self, values: Any, stamps: Array, header: Any, number: int
@@ -134,6 +142,15 @@ class XdfFile:
     def close(self) -> None:
         for spool in self._spools.values():
             spool.close()
+
+
+def _continued(first: Irregular | None, second: Irregular) -> Irregular:
+    """A stream that went on under a new header, with the channels that both parts have."""
+    if first is None:
+        return second
+    width = min(len(first.labels), len(second.labels))
+    samples = np.vstack([part.samples[:, :width] for part in (first, second)])
+    return Irregular(first.labels[:width], samples, np.r_[first.timestamps, second.timestamps])
 
 
 def _side_by_side(parts: list[Recording]) -> Recording:

@@ -11,6 +11,7 @@ ONSET = "interference_onset"
 REPAIRED = "repaired"
 INVALID = "invalid"
 RECONFIGURED = "reconfigured"
+HEAD_MOVED = "head_moved"
 NO_BASELINE = "no_baseline"
 UNRELIABLE = frozenset({WARMING_UP, ONSET, INVALID})
 """Flags of samples that nothing should learn from."""

@@ -11,6 +11,7 @@ PARTS = 5
 """The window is kept in this many stretches, and what has left it in a few long ones."""
 OLD_STRETCHES, OLD_WINDOWS = 3, 1.5
 """Together about five windows. Longer would hardly sharpen a pattern, and heads move."""
+WINDOWS = 1 + OLD_STRETCHES * OLD_WINDOWS
 LATEST_S, LATEST_SHARE = 0.25, 0.03
 """The latest samples have at least this share of the weight, so that an onset counts at once.
 With more, their chance covariance would look like a source."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.geometry.noise import Whitener
+from rtmeg.geometry.sensors import Sensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,8 @@ class LinearMap:
     """Whether the data shaped it."""
     adds: Array | None = None
     """F (outputs, k) such that its stage adds `F Fᵀ` to the covariance, by a filter in time."""
+    destination: Sensors | None = None
+    """Where it compensates movement: the sensors at the head position of its output."""
 
     def __post_init__(self) -> None:
         for name in ("reads", "writes"):

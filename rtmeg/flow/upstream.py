@@ -29,6 +29,8 @@ class Upstream:
     """In SI units; None before any sample."""
     noisy: tuple[int, ...] = ()
     """The bad channels that were found noisy, and so still measure the field."""
+    in_sample: bool = False
+    """Whether the operator is for the window's own samples, and not for those that follow."""
 
     @property
     def count(self) -> int:

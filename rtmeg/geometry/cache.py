@@ -23,11 +23,15 @@ def folder() -> Path:
     return Path(os.environ.get("RTMEG_CACHE") or platformdirs.user_cache_dir("rtmeg"))
 
 
-def cached(kind: str, key: object, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+def cached(
+    kind: str, key: object, compute: Callable[[], dict[str, Array]], store: bool = True
+) -> dict[str, Array]:
     """The stored result for `key`, or a new one. A broken or unwritable cache only costs time.
 
     `key` nests lists, tuples, arrays, plain values and paths, which count by their content.
     """
+    if not store:
+        return compute()
     path = folder() / f"{kind}-{_digest([__version__, mne.__version__, key]).hex()[:32]}.npz"
     with (
         contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile),

@@ -1,18 +1,24 @@
 """Head models: where sources may lie, and the fields that they give."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import mne
 import numpy as np
+import scipy
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError, listing
+from rtmeg.geometry.atlas import label_points
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.coils import Coils
 from rtmeg.geometry.files import reading
+from rtmeg.geometry.mni import Registration, register
+from rtmeg.geometry.pose import applied, shift
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.geometry.shapes import contains, fill
 from rtmeg.settings.sections import Head, Region
 
 GRID_M = 0.01
@@ -23,6 +29,14 @@ CLEARANCE_M = 0.012
 """No source lies closer to a sensor than the scalp and skull allow."""
 BELOW_ORIGIN = 0.6
 """The brain reaches this share of its radius below the origin; lower down are face and neck."""
+USUAL_ORIGIN_MM = (0.0, 0.0, 40.0)
+"""MaxFilter's default, in the head frame."""
+OFF_CENTRE_M = 0.015
+"""A sphere's fit to a head shape varies by less than this with the points that were digitised."""
+SPARSE = 4
+"""Every fourth point of the source space still spans its fields."""
+IN_LABEL_M = 0.002
+"""A forward solution's source lies in an atlas label if it is this close to one of its voxels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,26 +71,11 @@ def sphere_lead(sensors: Sensors, origin: Array, points: Array) -> Array:
     return np.asarray(forward["sol"]["data"][rows], float).reshape(len(sensors), -1, 3)
 
 
-def contains(region: Region, points: Array) -> Array:
-    """Which of `points` lie in a sphere or box."""
-    offsets = points * 1e3 - np.array(region.center_mm)
-    if region.radius_mm:
-        return np.asarray(np.linalg.norm(offsets, axis=1) <= region.radius_mm + 1e-6)
-    return np.asarray(np.all(abs(offsets) <= np.array(region.size_mm) / 2 + 1e-6, axis=1))
-
-
-def fill(region: Region, count: int) -> Array:
-    """A regular grid of roughly `count` points over a sphere or box, symmetric about its centre."""
-    size = np.array(region.size_mm or [2 * (region.radius_mm or 0)] * 3, float)
-    edges = size[size > 0]
-    step = (edges.prod() / count) ** (1 / len(edges)) if len(edges) else 1.0
-    counts = np.minimum(2 * np.round(size / step / 2).astype(int) + 1, 41)
-    axes = [
-        np.linspace(-s / 2, s / 2, n) if n > 1 else [0.0] for s, n in zip(size, counts, strict=True)
-    ]
-    points = (np.stack(np.meshgrid(*axes), -1).reshape(-1, 3) + np.array(region.center_mm)) / 1e3
-    inside: Array = points[contains(region, points)]
-    return inside
+def in_helmet(sensors: Sensors, settings: Head) -> tuple[Sensors, Head]:
+    """For sensors without a head position: a head in their middle, until its own is known."""
+    origin_mm, pose = settings.origin_mm or USUAL_ORIGIN_MM, np.eye(4)
+    pose[:3, 3] = np.divide(origin_mm, 1e3) - fit_sphere(sensors.positions)
+    return sensors.at(pose, moved=False), settings.model_copy(update={"origin_mm": origin_mm})
 
 
 class HeadModel:
@@ -87,12 +86,13 @@ class HeadModel:
         self.settings = settings
         self.space_region = space
         self.warnings: list[str] = []
+        self._still = self
         self.origin = self._find_origin()
         self.sensor_radius = float(np.linalg.norm(sensors.positions - self.origin, axis=1).min())
         self._forward = _read_forward(settings.forward) if settings.forward else None
         if self._forward is not None:
             pose = self._forward["info"]["dev_head_t"]["trans"]
-            if abs(pose - sensors.info["dev_head_t"]["trans"]).max() > 2e-3:
+            if abs(pose - sensors.pose).max() > 2e-3:
                 self.warnings.append(
                     "head.forward was computed for another head position than that of the sensors."
                 )
@@ -101,22 +101,85 @@ class HeadModel:
             raise RtmegError(f"{message} the head, in mm in the head frame.", "head.origin_mm")
 
     def _find_origin(self) -> Array:
+        centre = self._shape_centre()
         if self.settings.origin_mm is not None:
-            return np.divide(self.settings.origin_mm, 1e3)
+            origin = np.divide(self.settings.origin_mm, 1e3)
+            if centre is not None and (off := np.linalg.norm(origin - centre)) > OFF_CENTRE_M:
+                self.warnings.append(
+                    f"head.origin_mm is {off * 1e3:.0f} mm from the centre of the head shape, "
+                    f"{(centre * 1e3).round().tolist()} mm. Remove it to use that centre."
+                )
+            return origin
         if self.settings.model == "free" and self.space_region and self.space_region.center_mm:
             return np.divide(self.space_region.center_mm, 1e3)
-        if self.sensors.registered:
-            try:
-                fit = mne.bem.fit_sphere_to_headshape(self.sensors.info, verbose="error")
-                return np.asarray(fit[1], float)
-            except (ValueError, RuntimeError):
-                pass
+        if centre is not None:
+            return centre
         origin = fit_sphere(self.sensors.positions)
         self.warnings.append(
             "There is no registered head shape, so the head's origin is the centre of the sensors, "
             f"{(origin * 1e3).round().tolist()} mm. Set head.origin_mm if you know better."
         )
         return origin
+
+    def _shape_centre(self) -> Array | None:
+        if not self.sensors.registered:
+            return None
+        try:
+            fit = mne.bem.fit_sphere_to_headshape(self.sensors.info, verbose="error")
+        except (ValueError, RuntimeError):
+            return None
+        return np.asarray(fit[1], float)
+
+    def at(self, pose: Array) -> "HeadModel":
+        """The same head, with the same sources, at another position."""
+        moved = copy(self._still)
+        moved.sensors = self._still.sensors.at(pose)
+        for derived in ("source_space", "sparse_lead", "coils"):
+            vars(moved).pop(derived, None)
+        return moved
+
+    def shift(self, pose: Array) -> float:
+        """How far the brain would move from here to `pose`, in metres."""
+        return shift(self.sensors.pose, pose, self.origin)
+
+    def carried(self, sources: Dipoles) -> Dipoles:
+        """Sources of the head at the sensors' own position, at this one.
+
+        A forward solution cannot be computed anew, so it changes as the sphere's does.
+        """
+        if self.settings.model == "free":
+            return Dipoles(sources.points, self.coils.current_dipoles(sources.points))
+        lead = self.coils.in_sphere(self.origin, sources.points)
+        if self._forward is not None:
+            then = self.coils.at(self._forward["info"]["dev_head_t"]["trans"])
+            lead += sources.lead - then.in_sphere(self.origin, sources.points)
+        return Dipoles(sources.points, lead)
+
+    @cached_property
+    def coils(self) -> Coils:
+        if self._still is self:
+            return Coils(self.sensors, approximate=True)
+        return self._still.coils.at(self.sensors.pose)
+
+    @cached_property
+    def sparse_lead(self) -> Array:
+        """The lead field of some of the source space's points, the same at every position."""
+        space = self._still.source_space
+        some = Dipoles(space.points[::SPARSE], space.lead[:, ::SPARSE])
+        return (some if self._still is self else self.carried(some)).lead
+
+    def sparse_space(self, viewer: "HeadModel") -> Dipoles:
+        """Those that are clear of the sensors, in the head frame of another position."""
+        points = self._still.source_space.points[::SPARSE]
+        clear, change = self._clear(points), viewer.sensors.pose @ np.linalg.inv(self.sensors.pose)
+        return Dipoles(applied(change, points[clear]), self.sparse_lead[:, clear])
+
+    @cached_property
+    def mni(self) -> Registration:
+        """Where MNI space lies in the head frame."""
+        found = register(self.sensors.info, self.settings)
+        self.warnings += found.warnings
+        return found
 
     def require_channels(self, good: Array) -> None:
         """Refuse a forward solution that lacks one of the good channels."""
@@ -129,6 +192,10 @@ class HeadModel:
     @cached_property
     def source_space(self) -> Dipoles:
         """All the sources that count as signal."""
+        if self._still is not self:
+            space = self._still.source_space
+            clear = self._clear(space.points)
+            return self.carried(Dipoles(space.points[clear], space.lead[:, clear]))
         if self.space_region:
             return self.region(self.space_region, "head.source_region", 1500)
         if self._forward is not None:
@@ -145,6 +212,12 @@ class HeadModel:
         """The sources of one region."""
         if region.label:
             return self._stored(self._label(region.label, f"{field}.label"))
+        if region.atlas_label is not None:
+            return self._in_atlas(region.atlas_label, f"{field}.atlas_label", count)
+        key, frame = ("mni_mm", "MNI space") if region.mni_mm else ("center_mm", "the head frame")
+        if region.mni_mm:
+            centre_mm = 1e3 * applied(self.mni.to_head, np.divide(region.mni_mm, 1e3))
+            region = region.model_copy(update={"center_mm": tuple(centre_mm)})
         centre = np.array(region.center_mm) / 1e3
         if self._forward is not None:
             chosen = np.flatnonzero(contains(region, self._forward["source_rr"]))
@@ -159,8 +232,22 @@ class HeadModel:
             distance = np.linalg.norm(centre - self.origin) * 1e3
             origin = (self.origin * 1e3).round().tolist()
             message = f"lies outside the head, {distance:.0f} mm from its origin at {origin}."
-            raise RtmegError(f"{message} Give mm in the head frame.", f"{field}.center_mm")
+            raise RtmegError(f"{message} Give mm in {frame}.", f"{field}.{key}")
         return self._computed(points)
+
+    def _in_atlas(self, label: str | int, field: str, count: int) -> Dipoles:
+        voxels, size = label_points(self.settings, label, field)
+        voxels = applied(self.mni.to_head, voxels)
+        if self._forward is not None:
+            distances = scipy.spatial.KDTree(voxels).query(self._forward["source_rr"])[0]
+            if len(chosen := np.flatnonzero(distances < max(IN_LABEL_M, size))):
+                return self._stored(chosen)
+            raise RtmegError("holds no source of head.forward. Choose a larger label.", field)
+        points = np.random.default_rng(0).permutation(voxels)[:count]
+        if (allowed := self._allowed(points)).mean() < 0.5:
+            message = "lies mostly outside the head model. Check the atlas and the head's origin,"
+            raise RtmegError(f"{message} or raise head.brain_radius_mm.", field)
+        return self._computed(points[allowed])
 
     def _allowed(self, points: Array) -> Array:
         if self.settings.model == "free":

@@ -1,30 +1,101 @@
 """One object that answers every question about the geometry of a config."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from copy import copy
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
-from rtmeg.geometry.head import Dipoles, HeadModel
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.geometry.head import Dipoles, HeadModel, in_helmet
 from rtmeg.geometry.noise import Whitener, make_whitener, read_noise
+from rtmeg.geometry.pose import MOVED_M
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.geometry.surroundings import Surroundings, surroundings
 from rtmeg.settings.sections import Head, Region
+
+FOLLOWED_M = 0.001
+"""Operators follow a movement from this size on. Breathing and a fit's noise are smaller."""
+MOST_STAYS = 12
+"""Of a restless head, only the latest places are told apart."""
+EARLIER_PLACES = 2
+"""So many earlier places count as brain too. More would add little to their union."""
+FOR_DISPLAY = {"reference": None, "limit_mm": 0}
+"""Keys of `[head]` on which no operator depends."""
+
+
+class Stay(NamedTuple):
+    """A place where the head has been, up to this time in seconds of input."""
+
+    head: HeadModel
+    until: float
+
+
+class Extent:
+    """The space that the brain has filled, to `MOVED_M`, while the data of a fit were taken."""
+
+    def __init__(self, heads: tuple[HeadModel, ...], first: "Extent | None" = None) -> None:
+        self.heads = heads
+        """The present place, then earlier ones."""
+        self._first = first
+
+    @cached_property
+    def sources(self) -> Dipoles:
+        """Their points are in the head frame of the first place."""
+        now, *earlier = self.heads
+        parts = [now.source_space, *(head.sparse_space(now) for head in earlier)]
+        if not earlier:
+            return parts[0]
+        return Dipoles(np.vstack([p.points for p in parts]), np.hstack([p.lead for p in parts]))
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        """They fill the helmet's opening so broadly that a head's movement does not matter."""
+        return self._first.surroundings if self._first else surroundings(self.heads[0])
 
 
 class Geometry:
-    """Sensors, head and noise model. What it computes is kept, so asking again is cheap."""
+    """Sensors, head and noise model. What it computes is kept, so asking again is cheap.
+
+    It never changes: for a head that has moved, `following` gives another.
+    """
 
     def __init__(self, sensors: Sensors, head: Head, regions: Mapping[str, Region]) -> None:
-        self.sensors = sensors
         space = regions.get(head.source_region or "")
+        if head.tracking != "off" and not sensors.registered:
+            sensors, head = in_helmet(sensors, head)
+        self.still = self
+        """The geometry at the sensors' own head position."""
         self.head = HeadModel(sensors, head, space)
+        self.extent = Extent((self.head,))
+        self.stays: tuple[Stay, ...] = ()
+        """Where the head was before it came to `extent.heads[0]`, oldest first."""
         path = head.noise_cov
         self._noise = read_noise(path, sensors) if path else None
         self.whitener = lru_cache(4)(self._whitener)
         self.region = lru_cache(128)(self._region)
 
-    def suits(self, head: Head, regions: Mapping[str, Region]) -> bool:
-        """Whether these settings describe this same head."""
-        space = regions.get(head.source_region or "")
-        return (head, space) == (self.head.settings, self.head.space_region)
+    @property
+    def sensors(self) -> Sensors:
+        return self.head.sensors
+
+    def following(self, pose: Array, now: float, remembered_s: float) -> "Geometry":
+        """With the head at `pose` from `now` on, for fits on the last `remembered_s` seconds."""
+        head = self.head if self.head.shift(pose) < FOLLOWED_M else self.still.head.at(pose)
+        rest, stays = self.extent.heads[0], self.stays
+        if rest.shift(pose) >= MOVED_M:
+            rest, stays = head, (*stays, Stay(rest, now))
+        stays = tuple(stay for stay in stays[-MOST_STAYS:] if stay.until > now - remembered_s)
+        if head is self.head and stays == self.stays:
+            return self
+        moved = copy(self)
+        moved.head, moved.stays = head, stays
+        if head is not self.head:
+            moved.region = lru_cache(128)(moved._region)
+        if (heads := _spread(rest, stays)) != self.extent.heads:
+            moved.extent = Extent(heads, self.still.extent)
+        return moved
 
     def _whitener(self, bads: frozenset[int]) -> Whitener:
         whitener = make_whitener(self.sensors, bads, self._noise)
@@ -32,4 +103,22 @@ class Geometry:
         return whitener
 
     def _region(self, name: str, region: Region) -> Dipoles:
-        return self.head.region(region, f"regions.{name}")
+        if self.head is self.still.head:
+            return self.head.region(region, f"regions.{name}")
+        return self.head.carried(self.still.region(name, region))
+
+
+def same_head(first: Head, second: Head) -> bool:
+    """Whether operators for one of these settings suit the other."""
+    return first.model_copy(update=FOR_DISPLAY) == second.model_copy(update=FOR_DISPLAY)
+
+
+def _spread(now: HeadModel, stays: tuple[Stay, ...]) -> tuple[HeadModel, ...]:
+    """`now`, and the earlier places that lie furthest from it and from each other."""
+    heads = [now]
+    while stays and len(heads) <= EARLIER_PLACES:
+        apart = [min(head.shift(stay.head.sensors.pose) for head in heads) for stay in stays]
+        if max(apart) < MOVED_M * 2 * len(heads):
+            break
+        heads.append(stays[int(np.argmax(apart))].head)
+    return tuple(heads)

@@ -38,7 +38,8 @@ def internal_basis(sensors: Sensors, origin: Array, order: int) -> Array:
     def compute() -> dict[str, Array]:
         return {"basis": _basis(sensors, sensors.info, origin, int_order=order, ext_order=0)[0]}
 
-    return cached("basis", [sensors.fingerprint, origin, order], compute)["basis"]
+    key = [sensors.fingerprint, origin, order]
+    return cached("basis", key, compute, not sensors.moved)["basis"]
 
 
 def external_basis(sensors: Sensors, order: int) -> Array:
@@ -61,14 +62,16 @@ def separate(
             raise RtmegError(f"{path} does not exist. Check the path.", key)
     parts = [getattr(settings, name) for name in Multipole.model_fields if name not in _UNUSED]
     key_parts = [sensors.fingerprint, origin, sorted(bads), parts]
-    stored = cached("sss", key_parts, lambda: _separate(sensors, origin, bads, settings))
+    stored = cached(
+        "sss", key_parts, lambda: _separate(sensors, origin, bads, settings), not sensors.moved
+    )
     rank, condition = stored["figures"]
     return Separation(
         stored["basis"], stored["moments"], stored["residual"], int(rank), float(condition)
     )
 
 
-_UNUSED = ("method", "source")
+_UNUSED = ("method", "source", "movement_compensation", "destination")
 
 
 def _basis(

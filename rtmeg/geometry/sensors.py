@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 
@@ -45,6 +46,8 @@ class Sensors:
             self.info = _compensated(self.info, compensation_grade)
         pose = self.info["dev_head_t"]
         self.registered = pose is not None and not np.allclose(pose["trans"], np.eye(4))
+        self.moved = False
+        """Whether this is one of a moving head's many positions, too brief to cache on disk."""
         if pose is None:
             self.info["dev_head_t"] = mne.transforms.Transform("meg", "head")
         self.picks: Array = mne.pick_types(self.info, meg=True, ref_meg=False, exclude=[])
@@ -66,6 +69,20 @@ class Sensors:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def pose(self) -> Array:
+        """(4, 4), from the device frame to the head frame."""
+        return np.asarray(self.info["dev_head_t"]["trans"])
+
+    def at(self, pose: Array, moved: bool = True) -> "Sensors":
+        """The same sensors with the head at another position."""
+        other = copy(self)
+        for derived in ("positions", "fingerprint"):
+            vars(other).pop(derived, None)
+        other.info = mne.Info(self.info, dev_head_t=mne.transforms.Transform("meg", "head", pose))
+        other.moved = moved
+        return other
 
     @property
     def lowpass_hz(self) -> float:
@@ -90,9 +107,12 @@ class Sensors:
             [comp["data"]["data"] for comp in self.info["comps"]],
         ]
 
-    def compensated(self, fields: Array) -> Array:
-        """Plain `fields` (all of `info`'s channels, k) as the MEG channels show them."""
-        raw = mne.io.RawArray(fields.copy(), _compensated(self.info, 0), verbose="error")
+    @cached_property
+    def compensation(self) -> Array | None:
+        """Turns plain fields at all of `info`'s channels into what the MEG channels show."""
+        if not self.info.compensation_grade:
+            return None
+        raw = mne.io.RawArray(np.eye(self.info["nchan"]), _compensated(self.info, 0), verbose=False)
         raw.apply_gradient_compensation(self.info.compensation_grade, verbose="error")
         return np.asarray(raw.get_data(self.picks))
 

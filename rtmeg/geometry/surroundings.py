@@ -55,10 +55,8 @@ def surroundings(head: HeadModel) -> Surroundings:
     points = np.vstack(groups)
 
     def compute() -> dict[str, Array]:
-        compensated = bool(sensors.info.compensation_grade)
-        coils = Coils(sensors, references=compensated, approximate=True)
-        fields = np.hstack([coils.magnetic_dipole(point) for point in points])
-        return {"lead": sensors.compensated(fields) if compensated else fields}
+        coils = Coils(sensors, approximate=True)
+        return {"lead": np.hstack([coils.magnetic_dipole(point) for point in points])}
 
     lead = cached("surroundings", [sensors.fingerprint, points], compute)["lead"]
     stops = np.cumsum([len(group) for group in groups])[:-1]

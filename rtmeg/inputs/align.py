@@ -9,8 +9,9 @@ from rtmeg.errors import RtmegError, listing
 from rtmeg.flow import units
 from rtmeg.flow.block import Kind, Layout
 from rtmeg.flow.description import Description
+from rtmeg.geometry.pose import MOVED_M, applied, stated_pose
 from rtmeg.geometry.sensors import Sensors, normalise
-from rtmeg.settings.sections import Input
+from rtmeg.settings.sections import Head, Input
 
 TRIGGER_TYPES = ("stim", "trigger", "triggers", "trig", "marker", "markers", "event")
 PLAUSIBLE = (1e-4, 1e7)
@@ -29,10 +30,10 @@ class Aligner:
         if len(source.labels) > limits.CHANNELS:
             message = f"'{source.name}' has {len(source.labels)} channels; the limit is"
             raise RtmegError(f"{message} {limits.CHANNELS}. Send fewer.", source.key)
-        self.warnings: list[str] = []
+        self._warnings: list[str] = []
         if source.exact:
             if settings.unit or settings.grad_unit:
-                self.warnings.append("input.unit is not applied: this input states its own units.")
+                self._warnings.append("input.unit is not applied: this input states its own units.")
             named = (sensors.rows_in(source.labels) >= 0).any()
             match = "name" if named else settings.match
             settings = settings.model_copy(update={"unit": None, "grad_unit": None, "match": match})
@@ -56,6 +57,20 @@ class Aligner:
             "triggers": self._layout("trigger", labels, fired),
             "auxiliary": self._layout("auxiliary", labels, self._extras["auxiliary"]),
         }
+
+    def warnings(self, head: Head) -> list[str]:
+        own = stated_pose(self._source.info)
+        if own is None or head.tracking != "off":
+            return self._warnings
+        positions = self._sensors.positions
+        theirs = applied(own @ np.linalg.inv(self._sensors.pose), positions)
+        if (distance := np.linalg.norm(theirs - positions, axis=1).mean()) < MOVED_M:
+            return self._warnings
+        return [
+            f"The head position in '{self._source.name}' is {distance * 1e3:.0f} mm from that of "
+            "input.sensors, which is used. Remove input.sensors to use the input's own.",
+            *self._warnings,
+        ]
 
     def split(self, samples: Array) -> dict[str, Array]:
         """`raw` in SI units; `triggers` and `auxiliary`, if there are any, unchanged."""
@@ -121,8 +136,8 @@ class Aligner:
         if factor is None:
             message = f"'{unit}' is no unit for {channel['ch_name']}. Set one of"
             raise RtmegError(f"{message} {', '.join(LIKELY[kind])}, counts or a power of ten.", key)
-        if kind == "grad" and units.lacks_length(unit) and not self.warnings:
-            self.warnings.append(
+        if kind == "grad" and units.lacks_length(unit) and not self._warnings:
+            self._warnings.append(
                 f"The gradiometers' '{unit}' is read as {unit}/m. If it is {unit}/cm, set {key}."
             )
         return factor

@@ -37,7 +37,11 @@ class Intake:
 
     def refuse(self, timestamps: Array) -> None:
         """Count a chunk as lost before the next block."""
-        self._lost += len(timestamps) + sum(self._gaps(timestamps).values())
+        self.lose(len(timestamps) + sum(self._gaps(timestamps).values()))
+
+    def lose(self, count: int) -> None:
+        """The same for a block that could not be processed."""
+        self._lost += count
         self._gap = True
 
     def skip(self, samples: Array, timestamps: Array) -> dict[str, SampleBlock]:

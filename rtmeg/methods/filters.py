@@ -58,6 +58,12 @@ def group_delay(sos: Array, freq: float, sfreq: float) -> float:
     return max(0.0, float(np.angle(below * np.conj(above)) / (4 * np.pi * step)))
 
 
+def held(samples: Array, valid: Array, last: Array) -> Array:
+    """A copy in which each value that is not `valid` is its channel's last valid one."""
+    rows = np.maximum.accumulate(valid * np.arange(1, len(samples) + 1)[:, None], axis=0)
+    return np.take_along_axis(np.vstack([last, samples]), rows, axis=0)
+
+
 class Running:
     """A filter with its state, for samples (n, channels) in blocks of any length."""
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.limits import ABSURD
+from rtmeg.methods.filters import held
 from rtmeg.methods.linalg import best_correlation
 from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
 
-ABSURD = 1e-2
-"""In T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""
 REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""
 STEADY = 6.0
@@ -100,7 +100,7 @@ class Screen:
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD
         usable = valid & block.data.any(1, keepdims=True) if padded else valid
-        data = self._held(data, usable)
+        data = held(data, usable, self._last)
         good = np.delete(usable, list(self._bads), axis=1)
         unrepairable = np.sum(~good, axis=1) > good.shape[1] / 4
         repaired = self._repair(data, ~valid & ~unrepairable[:, None], unrepairable)
@@ -119,11 +119,6 @@ class Screen:
             cov = np.diag((4 * self._noise) ** 2)
             self._predictor = fit_predictor(data[0], cov, used, self._noise)
         return self._predictor
-
-    def _held(self, data: Array, valid: Array) -> Array:
-        """A copy in which each invalid value is its channel's last valid one."""
-        rows = np.maximum.accumulate(valid * np.arange(1, len(data) + 1)[:, None], axis=0)
-        return np.take_along_axis(np.vstack([self._last, data]), rows, axis=0)
 
     def _repair(self, data: Array, missing: Array, unrepairable: Array) -> bool:
         """Replace the suspects in `data`, after adding to them whatever looks faulty."""

@@ -127,7 +127,8 @@ class Acquisition:
                 self._drop(intake, samples, timestamps)
             else:
                 for parts in intake.blocks(samples, timestamps):
-                    runtime.deliver(parts, now)
+                    if not runtime.deliver(parts, now, intake.aligner):
+                        intake.lose(len(parts["raw"].timestamps))
         except RtmegError as error:  # implausible amplitudes, which the next chunk may not have
             intake.refuse(timestamps)
             if not runtime.problem or runtime.problem[0] != "error":

@@ -6,15 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from rtmeg.config import Config, patch_config, paths_in
+from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
+from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.runtime import Runtime
 from rtmeg.stages.common.baseline import Scorer, read_baseline
 from rtmeg.stages.common.spatial import SpatialStage
 
+SENSOR_KEYS = {"sensors", "sensors_unit", "compensation_grade"}
 LIVE_KEYS = {
-    "input": {"bads", "screen", "unit", "grad_unit", "match", "gap_tolerance_s", "max_backlog_s"},
+    "input": {"bads", "screen", "unit", "grad_unit", "match", "gap_tolerance_s", "max_backlog_s"}
+    | SENSOR_KEYS,
     "publish": {"lsl"},
     "control": set(),
     "record": {"streams"},
@@ -39,11 +43,13 @@ class Controller:
             if engine is None:
                 runtime.config = config
                 return config
-            if runtime.description and config.input != runtime.config.input:
-                last = aligner.last if aligner else None
-                aligner = Aligner(runtime.description, engine.sensors, config.input)
-                if last is not None:
-                    aligner.split(last)  # a wrong unit is refused now, not at the next block
+            if any(
+                getattr(config.input, k) != getattr(runtime.config.input, k) for k in SENSOR_KEYS
+            ):
+                self._replace_sensors(config, engine)
+                return config
+            if config.input != runtime.config.input:
+                aligner = self._aligner(config, engine.sensors)
             tree = engine.prepare(config)
             with runtime.lock:
                 job = engine.propose(tree)
@@ -61,6 +67,23 @@ class Controller:
         del tree, job, result
         release_memory()
         return config
+
+    def _aligner(self, config: Config, sensors: Sensors) -> Aligner | None:
+        description, old = self._runtime.description, self._runtime.aligner
+        aligner = Aligner(description, sensors, config.input) if description else None
+        if aligner and old and old.last is not None:
+            aligner.split(old.last)  # a wrong unit is refused now, not at the next block
+        return aligner
+
+    def _replace_sensors(self, config: Config, old: Engine) -> None:
+        """Another file is another session, so nothing that was learnt carries over."""
+        runtime, description = self._runtime, self._runtime.description
+        sensors = load_sensors(config.input, description.info if description else None)
+        aligner, engine = self._aligner(config, sensors), Engine(config, sensors, old.sfreq)
+        with runtime.lock:
+            engine.succeed(old)
+            runtime.config = config
+            runtime.switch(engine, aligner)
 
     def _permit(self, new: Config) -> None:
         old = self._runtime.config

@@ -13,6 +13,7 @@ from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError
 from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.flow.description import Description
+from rtmeg.flow.position import RECORDED, position_layout
 from rtmeg.outputs.outlet import Outlet
 from rtmeg.outputs.publisher import Publisher
 from rtmeg.outputs.recorder import Recorder
@@ -47,7 +48,8 @@ class Outputs:
         layouts = {**engine.layouts(), **extras, "markers": MARKERS}
         if self.recorder and config is not self._config:
             self.recorder.event("config", clock.now(), config=public(config))
-        renewed = engine is not self._engine or any(layouts[n] != self.layouts[n] for n in INPUT)
+        replaced = engine is not self._engine  # the geometry in every header is then outdated
+        renewed = replaced or any(layouts[n] != self.layouts[n] for n in INPUT)
         self._config, self._engine, self.layouts = config, engine, layouts
         self.announce()
         self._recorded = {
@@ -55,6 +57,11 @@ class Outputs:
             for name in (*INPUT, *config.record.streams)
             if layouts[name].channels
         }
+        if (tracker := engine.tree.tracker).tracking:
+            layout = position_layout(len(tracker.row), 0.0)
+            self._recorded[RECORDED] = replace(
+                Description.of_layout(RECORDED, layout), format="double64"
+            )
         if (old := self.recorder) and old.active:
             if renewed and old.begun:  # one file holds one input layout
                 old.stop()
@@ -63,7 +70,7 @@ class Outputs:
                     self.start_recording(old.name)
             else:
                 old.declare(self._recorded)
-        kept = {n: o for n, o in self._outlets.items() if o[0] == layouts.get(n)}
+        kept = {n: o for n, o in self._outlets.items() if o[0] == layouts.get(n) and not replaced}
         self._outlets = {
             name: kept.get(name) or (layouts[name], self._outlet(name))
             for name in config.publish.lsl
@@ -89,7 +96,7 @@ class Outputs:
     def _description(self, name: str, format: str = "float32") -> Description:
         assert self._engine
         layout = self.layouts[name]
-        info = self._engine.sensors.info if layout.kind == "sensor" else None
+        info = self._engine.sensors_of(name).info if layout.kind == "sensor" else None
         return replace(Description.of_layout(name, layout, info), format=format)
 
     def _outlet(self, name: str) -> Outlet:

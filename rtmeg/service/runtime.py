@@ -19,10 +19,12 @@ from rtmeg.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
 from rtmeg.flow.block import GAP, Layout, SampleBlock
 from rtmeg.flow.description import Description
+from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.service.outputs import Outputs
 from rtmeg.service.worker import Worker
+from rtmeg.tracking.tracker import Outcome
 
 log = logging.getLogger(__name__)
 State = Literal["waiting", "streaming", "stalled", "error"]
@@ -57,7 +59,8 @@ class Runtime:
         self.lock = threading.RLock()
         self.changing = threading.Lock()
         self.outputs = Outputs(config)
-        self.worker = Worker(self.lock, self._install)
+        self.worker = Worker(self.lock, self._install, "refit")
+        self.head_worker = Worker(self.lock, self._install_head, "fit of the head's position")
         self.counters = Counters()
         self.started = time.monotonic()
         self.engine: Engine | None = None
@@ -90,9 +93,16 @@ class Runtime:
             if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
                 engine = Engine(self.config, sensors, description.sfreq)
             with self.lock:
-                self.flush()
-                self.engine, self.description, self.aligner = engine, description, aligner
-                self.describe()
+                self.description = description
+                self.switch(engine, aligner)
+
+    def switch(self, engine: Engine, aligner: Aligner | None) -> None:
+        """Go on with these. Call it under `lock`."""
+        self.flush()
+        self.engine, self.aligner = engine, aligner
+        if aligner:
+            engine.attach(aligner.layouts["auxiliary"])
+        self.describe()
 
     def _sensors_for(self, info: mne.Info | None) -> Sensors:
         old = self.engine.sensors if self.engine else None
@@ -126,12 +136,14 @@ class Runtime:
             raise ConflictError("the streams exist only once the input has been found. Start it.")
         return self.engine
 
-    def deliver(self, parts: Mapping[str, SampleBlock], arrival: float) -> None:
-        """The block path."""
+    def deliver(self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner) -> bool:
+        """The block path. False if the channels have changed since `by` aligned these `parts`."""
         raw, counters = parts["raw"], self.counters
         with self.lock:
-            assert self.engine
-            blocks = {**parts, **self.engine.process(raw)}
+            assert self.engine and self.aligner
+            if by is not self.aligner and not np.array_equal(by.columns, self.aligner.columns):
+                return False
+            blocks = {**parts, **self.engine.process(raw, parts.get("auxiliary"))}
             self.outputs.send(blocks)
             counters.latencies.append(time.perf_counter() - arrival)
             counters.processed += len(raw.timestamps)
@@ -141,6 +153,7 @@ class Runtime:
                 recorder.add(blocks | {"raw": blocks["raw"]._replace(data=raw.data)})
             self._last = blocks
             self._dispatch()
+        return True
 
     def flush(self, staying: Tree | None = None) -> None:
         """Publish and record what streams with a look-ahead hold back. Call it under `lock`."""
@@ -159,14 +172,26 @@ class Runtime:
     def _dispatch(self) -> None:
         if self.worker.idle and self.engine and (job := self.engine.due()):
             self.worker.submit(job)
+        if self.head_worker.idle and self.engine and (measurement := self.engine.head_due()):
+            self.head_worker.submit(measurement)
 
-    def _install(self, result: Result) -> None:
+    def _install_head(self, outcome: Outcome) -> bool:
+        assert self.engine
+        last = self.counters.last_timestamp
+        position = self.engine.install_head(outcome)
+        if position and last is not None and (recorder := self.outputs.recorder):
+            stamps = np.array([last - (self.engine.time - position.time)])
+            recorder.add({RECORDED: SampleBlock(position.row()[None], stamps)})
+        return False
+
+    def _install(self, result: Result) -> bool:
         assert self.engine
         before = self.engine.bads
         self.engine.install(result)
         if self.engine.bads != before:
             log.warning("bad channels: %s", self.engine.bad_channels() or "none")
             self.outputs.announce()
+        return bool(result.errors)
 
     def tick(self) -> None:
         """What must go on while no samples come."""
@@ -174,7 +199,8 @@ class Runtime:
             self.outputs.publisher.poll()
             if time.perf_counter() - (self.counters.last_arrival or 0) > STALL_S:
                 self.flush()
-            self.worker.supervise(self.config.refit.timeout_s)
+            for worker in (self.worker, self.head_worker):
+                worker.supervise(self.config.refit.timeout_s)
             self._dispatch()
 
     def state(self) -> tuple[State, str]:
@@ -192,6 +218,7 @@ class Runtime:
     def close(self) -> None:
         with self.lock:
             self.worker.stop()
+            self.head_worker.stop()
             self.flush()
             self.outputs.publisher.close()
         if recorder := self.outputs.recorder:

@@ -1,38 +1,44 @@
-"""The thread that refits, off the block path."""
+"""A thread that refits, or measures the head's position, off the block path."""
 
 import logging
 import queue
 import threading
 import time
 from collections.abc import Callable
-
-from rtmeg.engine.job import Job, Result
+from typing import Generic, Protocol, TypeVar
 
 log = logging.getLogger(__name__)
 MOST_ABANDONED = 4
 """Hung threads cannot be ended. With this many, no more are started until one returns."""
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
-class Worker:
+class Work(Protocol[T_co]):
+    def run(self, clock: Callable[[], float] | None = None) -> T_co: ...
+
+
+class Worker(Generic[T]):
     """Runs one job at a time. A thread that hangs or dies is replaced, and its result ignored.
 
-    `lock` is the engine's: `install` runs under it, and so must every method here.
+    `lock` is the engine's: `install` runs under it, and so must every method here. `install` tells
+    whether a part of the job failed, and `task` is what messages call a job.
     """
 
-    def __init__(self, lock: threading.RLock, install: Callable[[Result], None]) -> None:
+    def __init__(self, lock: threading.RLock, install: Callable[[T], bool], task: str) -> None:
         self.refits = self.failures = self.restarts = 0
         self.error: str | None = None
         """Why the last refit failed, until one succeeds."""
         self.duration_s: float | None = None
-        self._lock, self._install = lock, install
+        self._lock, self._install, self._task = lock, install, task
         self._since: float | None = None
         self._abandoned: list[threading.Thread] = []
         self._start()
 
     def _start(self) -> None:
-        self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[Work[T] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(
-            target=self._run, args=[self._jobs], name="refit", daemon=True
+            target=self._run, args=[self._jobs], name=self._task, daemon=True
         )
         self._thread.start()
 
@@ -44,7 +50,7 @@ class Worker:
     def alive(self) -> bool:
         return self._thread.is_alive() and len(self._abandoned) < MOST_ABANDONED
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: Work[T]) -> None:
         self._since = time.monotonic()
         self._jobs.put(job)
 
@@ -53,7 +59,8 @@ class Worker:
         self._abandoned = [thread for thread in self._abandoned if thread.is_alive()]
         hung = self._since is not None and time.monotonic() - self._since > timeout_s
         if (hung or not self._thread.is_alive()) and len(self._abandoned) < MOST_ABANDONED:
-            self._fail(f"a refit took longer than {timeout_s:g} s" if hung else "the worker died")
+            slow = f"a {self._task} took longer than {timeout_s:g} s"
+            self._fail(slow if hung else "the worker died")
             self.restarts += 1
             self._abandoned.append(self._thread)
             self._jobs.put(None)
@@ -68,19 +75,18 @@ class Worker:
         self.error, self._since = cause, None
         self.failures += 1
 
-    def _run(self, jobs: "queue.SimpleQueue[Job | None]") -> None:
+    def _run(self, jobs: "queue.SimpleQueue[Work[T] | None]") -> None:
         while job := jobs.get():
             start = time.perf_counter()
             try:
                 result = job.run(time.perf_counter)
                 with self._lock:
                     if jobs is self._jobs:
-                        self._install(result)
+                        self.failures += self._install(result)
                         self.duration_s = time.perf_counter() - start
                         self.error = self._since = None
                         self.refits += 1
-                        self.failures += bool(result.errors)
             except Exception as error:  # noqa: BLE001 - whatever it was, the stream must go on
                 with self._lock:
                     if jobs is self._jobs:
-                        self._fail(f"a refit failed: {error}")
+                        self._fail(f"a {self._task} failed: {error}")

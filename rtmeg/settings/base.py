@@ -55,7 +55,7 @@ class Settings(BaseModel):
         return folded
 
 
-def _locate(path: Path, info: ValidationInfo) -> Path:
+def locate(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character")
     if str(path).startswith("~/"):
@@ -67,7 +67,7 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-Location = Annotated[Path, AfterValidator(_locate)]
+Location = Annotated[Path, AfterValidator(locate)]
 """A path, relative to the config file."""
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 NAME_RULE = "use letters, digits, '_', '-' and '.' for a name, at most 64 of them."

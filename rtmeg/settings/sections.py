@@ -3,10 +3,20 @@
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from rtmeg import limits
-from rtmeg.settings.base import Length, Location, Name, Names, Point, Settings, Text, problem
+from rtmeg.settings.base import (
+    Length,
+    Location,
+    Name,
+    Names,
+    Point,
+    Settings,
+    Text,
+    locate,
+    problem,
+)
 
 
 def refuse_metres(key: str, point: Point | None) -> None:
@@ -55,7 +65,7 @@ class Input(Settings):
 
 
 class Head(Settings):
-    """The volume conductor and the space in which sources may lie."""
+    """The volume conductor, the space in which sources may lie, and where the head is."""
 
     model: Literal["sphere", "free"] = "sphere"
     """`free` is free space, for flat arrays; it needs `source_region`."""
@@ -71,10 +81,42 @@ class Head(Settings):
     noise_cov: Location | None = None
     """An MNE noise covariance; default: channels are scaled by their type, and `dssp` learns
     each one's noise."""
+    tracking: Literal["off", "chpi", "hlc", "lsl", "file"] = "off"
+    """Follow the head: from MEGIN's coils in the data, from CTF's HLC channels, from an LSL stream
+    of positions or from a `.pos` file."""
+    positions: Text | Path | None = None
+    """The name of that LSL stream, or that file."""
+    reference: Location | None = None
+    """A recording or `.pos` file whose head position the status and the dashboard compare with;
+    default: the first position of this run."""
+    limit_mm: Length = 5
+    """A warning shows while the brain is further than this from that position."""
+    trans: Location | None = None
+    """The person's coregistration (`-trans.fif`), for regions in MNI space; default: a template,
+    scaled to the head shape."""
+    subject: Location | None = None
+    """The FreeSurfer folder that goes with `trans`."""
+    atlas: Location | None = None
+    """A volume atlas in MNI space, as a NIfTI or MGH file."""
+    atlas_table: Location | None = None
+    """The numbers and names of its labels; default: the CSV, TSV or text file of the same name."""
+
+    @field_validator("positions")
+    @classmethod
+    def _file_or_name(cls, value: str | Path | None, info: ValidationInfo) -> str | Path | None:
+        if value is not None and info.data.get("tracking") == "file":
+            return locate(Path(value), info)
+        return value and str(value)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         refuse_metres("origin_mm", self.origin_mm)
+        if self.tracking in ("lsl", "file") and not self.positions:
+            what = "LSL stream" if self.tracking == "lsl" else ".pos file"
+            raise problem("positions", f"is needed. Name the {what} with the head's positions.")
+        if bool(self.trans) != bool(self.subject):
+            message = "is needed too: trans leads to the MRI, and subject from there to MNI space."
+            raise problem("subject" if self.trans else "trans", message)
         if self.model == "free" and self.forward:
             raise problem("forward", 'remove either this or model = "free".')
         if self.model == "free" and not self.source_region:
@@ -83,26 +125,35 @@ class Head(Settings):
 
 
 class Region(Settings):
-    """A sphere, a box or a FreeSurfer label."""
+    """A sphere, a box, a FreeSurfer label or a label of an atlas."""
 
     center_mm: Point | None = None
     """Centre of a sphere or box, in the head frame."""
+    mni_mm: Point | None = None
+    """That centre in MNI coordinates instead."""
     radius_mm: Length | None = None
     """Radius of a sphere."""
     size_mm: Point | None = None
     """Edge lengths of a box; 0 makes it flat."""
     label: Location | None = None
     """A `.label` file. It needs `head.forward` on the same subject's cortex."""
+    atlas_label: Text | int | None = None
+    """The name or the number of a label in `head.atlas`."""
     orientation: Point | None = None
-    """Direction of the current; default: the one of most power."""
+    """Direction of the current in the head frame; default: the one of most power."""
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
-        if sum(x is not None for x in (self.radius_mm, self.size_mm, self.label)) != 1:
-            raise problem("", "give exactly one of radius_mm (sphere), size_mm (box) and label.")
-        if (self.center_mm is None) == (self.label is None):
-            raise problem("center_mm", "a sphere or box needs it, and a label takes none.")
+        shapes = self.radius_mm, self.size_mm, self.label, self.atlas_label
+        if sum(x is not None for x in shapes) != 1:
+            choice = "radius_mm (sphere), size_mm (box), label and atlas_label"
+            raise problem("", f"give exactly one of {choice}.")
+        if self.center_mm and self.mni_mm:
+            raise problem("mni_mm", "stands in place of center_mm. Remove one of them.")
+        if bool(self.center_mm or self.mni_mm) != bool(self.radius_mm or self.size_mm):
+            raise problem("center_mm", "a sphere or box needs it or mni_mm; a label takes none.")
         refuse_metres("center_mm", self.center_mm)
+        refuse_metres("mni_mm", self.mni_mm)
         if self.size_mm and min(self.size_mm) < 0:
             raise problem("size_mm", "edge lengths cannot be negative.")
         if self.orientation and max(map(abs, self.orientation)) < 1e-9:

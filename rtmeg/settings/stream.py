@@ -69,3 +69,8 @@ class Multipole(Stream):
     """Fine calibration file (`sss_cal.dat`)."""
     cross_talk: Location | None = None
     """Cross-talk file (`ct_sparse.fif`)."""
+    movement_compensation: bool = False
+    """Give the output as if the head stayed at the sensors file's position. It needs
+    `head.tracking`."""
+    destination: Location | None = None
+    """A recording or `.pos` file at whose head position to give the output instead."""

@@ -14,14 +14,14 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = limits.TEXT_FILE_BYTES) -> str:
     """The file's text with plain line ends, from UTF-8, UTF-16 or UTF-32."""
     try:
         with path.open("rb") as file:
-            content = file.read(limits.TEXT_FILE_BYTES + 1)
+            content = file.read(most_bytes + 1)
     except OSError as error:
         raise RtmegError(f"cannot read {path}: {error.strerror}. Check the path.") from error
-    if len(content) > limits.TEXT_FILE_BYTES:
+    if len(content) > most_bytes:
         raise RtmegError(f"{path} is too large for a config or table. Check the path.")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:

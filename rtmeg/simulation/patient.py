@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtmeg.arrays import Array
 from rtmeg.flow.description import Description
 from rtmeg.outputs.player import Chunk
 from rtmeg.simulation import interference
+from rtmeg.simulation.movement import Movement, moving, with_coils
 from rtmeg.simulation.scene import Scene, helmet
 
 LOOP_S = 48
@@ -16,6 +18,8 @@ LOOP_S = 48
 BLOCK = 10
 TRIAL_S, TASK_S = 4, 3
 """A cue comes every four seconds, and the imagined movement lasts three."""
+STAY_S, SINK_S = 15, 1.5
+"""A patient who moves sinks or comes back this often, and takes this long."""
 CUES = ("left", "right")
 SOURCES = [[-0.04, 0.0, 0.05], [0.04, 0.0, 0.05], [0.0, 0.035, 0.02]]
 """Left and right motor cortex, and a deep midline source; from the head's origin, in metres."""
@@ -29,7 +33,7 @@ class Patient:
     """Makes blocks of 10 ms. `stimulator` may be set from another thread; None lets it cycle.
 
     `kind` is `vns`, `dbs` or `braces`. A patient that is `shielded` gives the same samples without
-    any interference.
+    any interference. One that `moves` wears head position coils, and `sink` is set as `stimulator`.
 
     At the default `deep_moment`, in A·m, the deep source's field is a third of that of the ongoing
     activity. It is the last of the `courses` (samples, k) and their `fields` (k, channels).
@@ -44,17 +48,22 @@ class Patient:
         off_s: float = 10,
         deep_moment: float = 150e-9,
         kind: str = "vns",
+        moves: bool = False,
     ) -> None:
         self.stimulator: bool | None = None
         self.stimulating = False
         self._on_s, self._off_s = on_s, off_s
-        self.scene = scene = Scene(helmet(system), LOOP_S, seed)
+        self.moves, self.sinking = moves, False
+        self.sink: bool | None = None
+        info = with_coils(helmet(system)) if moves else helmet(system)
+        self.scene = scene = Scene(info, LOOP_S, seed)
         self.shielded = False
         steady, pulses = interference.metal(scene, kind)
         self.has_stimulator = pulses is not None
         parts = [interference.joined(interference.room(scene), steady), *filter(None, [pulses])]
         self._pulses = slice(len(parts[0][1]), sum(len(fields) for _, fields in parts))
-        parts.append(scene.waking_parts(count=120))
+        ongoing = scene.ongoing(count=120)
+        parts.append((ongoing.courses, scene.dipoles(ongoing.places, ongoing.moments)))
         rhythms = np.hstack([scene.rhythms([11, 11], 0.08), scene.rhythms([6], 0.05)])
         # Constant envelopes, so that only the task and the slow waxing set their amplitudes.
         quadrature = np.fft.irfft(-1j * np.fft.rfft(rhythms, axis=0), axis=0)
@@ -63,6 +72,15 @@ class Patient:
         self.courses = np.hstack([course for course, _ in parts], dtype=np.float32)
         self.fields = np.vstack([field for _, field in parts], dtype=np.float32)
         self.noise = (scene.uneven_noise() + 30 * scene.noise(1)).astype(np.float32)
+        if moves:
+            movement = Movement(scene)
+            places, currents = (
+                np.vstack([ongoing.places, SOURCES]),
+                np.vstack([ongoing.moments, moments]),
+            )
+            self._waves, coils = movement.coils()
+            brain = movement.fields(lambda each: each.dipoles(places, currents))
+            self._carried = np.concatenate([brain, coils], axis=1)
         meg = Description.of_info(name, scene.sensors.info)
         self.description = replace(
             meg,
@@ -72,7 +90,7 @@ class Patient:
         )
 
     def chunks(self) -> Iterator[Chunk]:
-        scene, cue = self.scene, 0
+        scene, cue, sunk = self.scene, 0, 0.0
         order: list[int] = []
         rate = round(scene.sfreq)
         for start in itertools.count(0, BLOCK):
@@ -81,7 +99,7 @@ class Patient:
                 order = order or scene.rng.permutation([0, 0, 1, 1]).tolist()
                 cue = order.pop()
                 markers.append((0, CUES[cue]))
-            moving = time % TRIAL_S < TASK_S
+            imagining = time % TRIAL_S < TASK_S
             cycling = time % (self._on_s + self._off_s) >= self._off_s
             wanted = cycling if self.stimulator is None else self.stimulator
             self.stimulating = wanted and self.has_stimulator
@@ -91,10 +109,25 @@ class Patient:
             gains = np.ones(self.courses.shape[1], np.float32)
             gains[self._pulses], gains[-1] = self.stimulating, amplitude
             gains[: self._pulses.stop] *= not self.shielded
-            if moving:  # imagining a hand quietens the rhythm of the opposite hemisphere
+            if imagining:  # imagining a hand quietens the rhythm of the opposite hemisphere
                 gains[-2 - cue] = 0.4
             first = start % len(self.courses)
-            meg = self.courses[first : first + BLOCK] * gains @ self.fields
+            courses = self.courses[first : first + BLOCK] * gains
+            if self.moves:
+                self.sinking = time % (2 * STAY_S) >= STAY_S if self.sink is None else self.sink
+                steps = np.arange(1, BLOCK + 1) / (SINK_S * rate)
+                shares = np.clip(sunk + (steps if self.sinking else -steps), 0, 1)
+                meg, sunk = self._in_motion(courses, first, shares), shares[-1]
+            else:
+                meg = courses @ self.fields
             meg = meg + self.noise[first : first + BLOCK]
-            extra = np.tile([(cue + 1) * moving, amplitude, self.stimulating], (BLOCK, 1))
+            extra = np.tile([(cue + 1) * imagining, amplitude, self.stimulating], (BLOCK, 1))
             yield Chunk(np.hstack([meg, extra]), tuple(markers))
+
+    def _in_motion(self, courses: Array, first: int, shares: Array) -> Array:
+        """The brain and the coils move; the metal and the room stay."""
+        still = self._pulses.stop
+        carried = np.hstack([courses[:, still:], self._waves[first : first + len(courses)]])
+        return np.asarray(
+            courses[:, :still] @ self.fields[:still] + moving(carried, self._carried, shares)
+        )

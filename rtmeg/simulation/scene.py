@@ -1,7 +1,9 @@
 """The parts of simulated recordings. Signals are (samples, channels), in SI."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -39,6 +41,14 @@ def helmet(system: str = "neuromag") -> mne.Info:
     pose[:3, 3] = ORIGIN - fit_sphere(np.array([channel["loc"][:3] for channel in info["chs"]]))
     info["dev_head_t"] = mne.transforms.Transform("meg", "head", pose)
     return info
+
+
+class Currents(NamedTuple):
+    """Time courses (samples, k) of current dipoles, with their places and moments (k, 3)."""
+
+    courses: Array
+    places: Array
+    moments: Array
 
 
 class Scene:
@@ -132,17 +142,36 @@ class Scene:
         moments /= np.linalg.norm(moments, axis=1, keepdims=True)
         return radial * self.rng.uniform(inner, outer, (count, 1)), moments
 
-    def background_parts(self, size: float = 3.0, count: int = 200) -> tuple[Array, Array]:
-        """Time courses and fields of ongoing activity from 3 to 40 Hz, stronger when slower."""
+    def ongoing(self, size: float = 3.0, count: int = 200, slow: bool = True) -> Currents:
+        """Rhythms from 3 to 40 Hz, stronger when slower.
+
+        They ride on `slow` activity of equal power, which falls as 1 / f^1.4.
+        """
         freqs = np.exp(self.rng.uniform(np.log(3), np.log(40), count))
         strength = self.rng.lognormal(0, 0.5, count) / freqs**0.25
-        fields = self.dipoles(*self.cortical(count)) * strength[:, None]
-        return self.rhythms(freqs, 0.2), self.sized(fields, size / np.sqrt(count))
+        places, moments = self.cortical(count)
+        moments *= strength[:, None]
+        moments *= size / np.sqrt(count) / self.size(self.dipoles(places, moments))
+        courses = self.rhythms(freqs, 0.2)
+        if slow:
+            courses = (courses + self.coloured(count, lambda f: f**-1.4)) / np.sqrt(2)
+        return Currents(courses, places, moments)
+
+    def background_parts(self, size: float = 3.0, count: int = 200) -> tuple[Array, Array]:
+        """Time courses and fields of those rhythms alone."""
+        courses, places, moments = self.ongoing(size, count, slow=False)
+        return courses, self.dipoles(places, moments)
 
     def waking_parts(self, size: float = 3.0, count: int = 200) -> tuple[Array, Array]:
-        """The same rhythms on slow activity of equal power, which falls as 1 / f^1.4."""
-        rhythms, fields = self.background_parts(size, count)
-        return (rhythms + self.coloured(count, lambda f: f**-1.4)) / np.sqrt(2), fields
+        """The same with the slow activity."""
+        courses, places, moments = self.ongoing(size, count)
+        return courses, self.dipoles(places, moments)
+
+    def at(self, pose: Array) -> "Scene":
+        """The same sensors and random numbers, with the head at another position."""
+        moved = copy(self)
+        moved.sensors, moved._coils = self.sensors.at(pose), self._coils.at(pose)
+        return moved
 
     def background(self, size: float = 3.0, count: int = 200) -> Array:
         return np.asarray(np.matmul(*self.background_parts(size, count)))

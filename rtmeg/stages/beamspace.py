@@ -40,14 +40,16 @@ class BeamspaceFitter(Fitter):
         self._dimension = settings.dimension
         name = settings.region
         self._region = (name, context.regions[name]) if name else None
-        self._factor = lru_cache(1)(self._lead_factor)
+        self._factor = lru_cache(1)(
+            lambda sources, sensors: beamspace.factor(sources.lead, sensors.noise)
+        )
 
     def _lead_factor(self, geometry: Geometry) -> Array:
-        sources = geometry.region(*self._region) if self._region else geometry.head.source_space
-        return beamspace.factor(sources.lead, geometry.sensors.noise)
+        sources = geometry.region(*self._region) if self._region else geometry.extent.sources
+        return self._factor(sources, geometry.still.sensors)
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
-        values, vectors = beamspace.spectrum(upstream.lead(self._factor(upstream.geometry)))
+        values, vectors = beamspace.spectrum(upstream.lead(self._lead_factor(upstream.geometry)))
         size = self._dimension
         if size == "auto":
             size = beamspace.dimension(values, share=1)

@@ -7,6 +7,7 @@ from pydantic import Field
 from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import multipoles
+from rtmeg.geometry.model import Geometry
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.projection import ProjectionReport, rejecting
@@ -28,6 +29,9 @@ class HfcFitter(Fitter):
         if "grad" in context.source.types:
             message = 'hfc is for arrays of magnetometers. Use "sss" with planar gradiometers.'
             raise RtmegError(message, "method")
+
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        return False  # these fields belong to the room
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
         fields = multipoles.external_basis(upstream.geometry.sensors, self._order)

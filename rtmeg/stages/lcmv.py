@@ -5,9 +5,8 @@ from typing import Literal
 from rtmeg.flow.upstream import Upstream
 from rtmeg.methods import nulling, regional
 from rtmeg.methods.linalg import orthonormal
-from rtmeg.stages.common.base import Context
-from rtmeg.stages.common.beamformer import Beamformer, BeamformerFitter, solve_groups
-from rtmeg.stages.common.estimate import EstimateReport, Orientations
+from rtmeg.stages.common.beamformer import Beamformer, BeamformerFitter
+from rtmeg.stages.common.estimate import EstimateReport, Evidence
 from rtmeg.stages.common.spatial import Fit, spatial_method
 
 
@@ -20,12 +19,8 @@ class Lcmv(Beamformer):
 class LcmvFitter(BeamformerFitter):
     """Van Veen et al. 1997, for each region's mean lead field."""
 
-    def __init__(self, settings: Lcmv, context: Context) -> None:
-        super().__init__(settings, context)
-        self._loading = settings.loading
-
-    def fit(self, upstream: Upstream, state: Orientations) -> Fit:
-        cov, means = self._covariance(upstream), self._leads(upstream)[0]
+    def _estimate(self, upstream: Upstream, evidence: Evidence) -> Fit:
+        solve, (means, factors) = self._solver(upstream, evidence), self._leads(upstream)
         fields = [
             orthonormal(
                 mean
@@ -37,9 +32,9 @@ class LcmvFitter(BeamformerFitter):
             )
             for a, mean in zip(self._rois(upstream), means, strict=True)
         ]
-        solved = solve_groups(nulling.loaded(cov, self._loading, upstream.rank), fields)
+        solved = [solve([factor], [own])[0] for factor, own in zip(factors, fields, strict=True)]
         rows = [nulling.constrained(*pair) for pair in zip(fields, solved, strict=True)]
-        return self._result(upstream, *self._weights(upstream, rows, means, cov, state))
+        return self._result(upstream, evidence, *self._weights(upstream, rows, means, evidence))
 
 
 METHOD = spatial_method(Lcmv, LcmvFitter, EstimateReport)

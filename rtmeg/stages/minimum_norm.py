@@ -9,7 +9,7 @@ from pydantic import Field
 from rtmeg.flow.upstream import Upstream
 from rtmeg.methods import beamspace, minimum_norm
 from rtmeg.stages.common.base import Context
-from rtmeg.stages.common.estimate import Estimate, EstimateFitter, EstimateReport, Orientations
+from rtmeg.stages.common.estimate import Estimate, EstimateFitter, EstimateReport, Evidence
 from rtmeg.stages.common.spatial import Fit, spatial_method
 
 
@@ -33,22 +33,22 @@ class MinimumNormFitter(EstimateFitter):
             lambda head: beamspace.factor(head.source_space.lead, head.sensors.noise)
         )
 
-    def fit(self, upstream: Upstream, state: Orientations) -> Fit:
+    def _estimate(self, upstream: Upstream, evidence: Evidence) -> Fit:
         lead = upstream.lead(self._factor(upstream.geometry.head))
         noise = upstream.lead(upstream.whitener.colour)
         noise, lambda2 = noise @ noise.T, self._settings.snr**-2
         kernel, variance = minimum_norm.kernel(lead @ lead.T, noise, lambda2, upstream.rank)
-        cov, weights, orientations = self._covariance(upstream), [], []
+        weights, orientations = [], []
         for index, mean in enumerate(self._leads(upstream)[0]):
             filters = mean.T @ kernel
-            orientations.append(axis := self._orient(upstream, index, filters, cov, state))
+            orientations.append(axis := self._orient(upstream, index, filters, evidence))
             weight = axis @ filters
             if self._settings.normalization == "dspm":
                 weight /= minimum_norm.dspm_scale(weight, noise)
             elif self._settings.normalization == "sloreta":
                 weight /= minimum_norm.sloreta_scale(weight, mean @ axis, variance, lambda2)
             weights.append(weight)
-        return self._result(upstream, np.array(weights), orientations)
+        return self._result(upstream, evidence, np.array(weights), orientations)
 
 
 METHOD = spatial_method(MinimumNorm, MinimumNormFitter, EstimateReport)

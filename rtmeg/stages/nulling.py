@@ -13,8 +13,8 @@ from rtmeg.flow.upstream import Upstream
 from rtmeg.methods import nulling, regional
 from rtmeg.settings.base import Names
 from rtmeg.stages.common.base import Context
-from rtmeg.stages.common.beamformer import Beamformer, BeamformerFitter, solve_groups
-from rtmeg.stages.common.estimate import EstimateReport, Orientations
+from rtmeg.stages.common.beamformer import Beamformer, BeamformerFitter
+from rtmeg.stages.common.estimate import EstimateReport, Evidence
 from rtmeg.stages.common.spatial import Fit, spatial_method
 
 INSEPARABLE = 1e4
@@ -51,8 +51,8 @@ class NullingFitter(BeamformerFitter):
         super().__init__(settings, context, modes=self._candidates)
         self._settings = settings
 
-    def fit(self, upstream: Upstream, state: Orientations) -> Fit:
-        settings, cov = self._settings, self._covariance(upstream)
+    def _estimate(self, upstream: Upstream, evidence: Evidence) -> Fit:
+        settings = self._settings
         count = len(self._rois(upstream))
         if (needed := settings.components * count) > upstream.rank:
             raise RtmegError(
@@ -65,9 +65,7 @@ class NullingFitter(BeamformerFitter):
         kept = settings.components if settings.alpha == 0 else self._candidates
         modes = [nulling.modes(factor[:, None], kept) for factor in factors]
         shares = nulling.overlap(modes)
-        solved = solve_groups(
-            nulling.loaded(cov, settings.loading, upstream.rank), [m.vectors for m in modes]
-        )
+        solved = self._solver(upstream, evidence)(factors, [m.vectors for m in modes])
         choices: dict[tuple[tuple[int, ...], ...], float] = {}
         for alpha in nulling.ALPHAS if isinstance(settings.alpha, str) else [settings.alpha]:
             pairs = zip(modes, shares, strict=True)
@@ -80,14 +78,14 @@ class NullingFitter(BeamformerFitter):
                 continue
             columns = np.hstack([s[:, c] for s, c in zip(solved, choice, strict=True)])
             rows = np.split(nulling.constrained(fields, columns), np.cumsum(list(map(len, choice))))
-            weights, orientations = self._weights(upstream, rows, means, cov, state)
+            weights, orientations = self._weights(upstream, rows, means, evidence)
             talk = regional.crosstalk(weights, factors)
             trials.append((self._cost(talk), alpha, condition, weights, orientations))
         if not trials:
             message = "their fields are too alike to tell apart. Move them apart, or lower"
             raise RtmegError(f"{message} components.", "regions")
         _, alpha, condition, weights, orientations = min(trials, key=lambda trial: trial[0])
-        fit = self._result(upstream, weights, orientations)
+        fit = self._result(upstream, evidence, weights, orientations)
         report = NullingReport(**fit.report.figures(), alpha=alpha, condition=condition)
         return replace(fit, report=report)
 

@@ -29,6 +29,7 @@ NAMES = (
     "phase",
     "connectivity",
     "decimate",
+    "head_position",
 )
 """Each is a file in this package that defines `METHOD`."""
 METHODS: dict[str, Method] = {name: import_module(f"{__package__}.{name}").METHOD for name in NAMES}

@@ -7,6 +7,7 @@ import mne
 from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import files
+from rtmeg.geometry.model import Geometry
 from rtmeg.settings.base import Location
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context
@@ -29,6 +30,9 @@ class SspFitter(Fitter):
         if settings.projectors:
             with files.reading(settings.projectors, "projectors", "projectors"):
                 self._projectors = mne.read_proj(settings.projectors)
+
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        return False  # these fields belong to the room
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
         sensors = upstream.geometry.sensors

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS, intersect
 from rtmeg.methods.linalg import decibels, orthonormal
@@ -49,7 +48,7 @@ class TsssFitter(MultipoleFitter):
         sss = self._separation(upstream)
         # With fewer samples, two subspaces this large intersect by chance.
         if upstream.count < min(3 * len(whitener), upstream.window.length * 0.9):
-            return replace(fit, operator=replace(fit.operator, adaptive=True), warming_up=True)
+            return replace(fit, warming_up=True)
         colour = whitener.colour
         internal = whitener.fields(sss.basis) @ (sss.moments @ colour)
         inside = orthonormal(internal.T, 1e-7)
@@ -72,7 +71,7 @@ class TsssFitter(MultipoleFitter):
             cosines=shared.cosines[:MOST_COMPONENTS].tolist(),
             power_removed_db=decibels(before, max(after, 1e-15 * before)),
         )
-        return Fit(LinearMap(sss.moments.T - removal, sss.basis.T, adaptive=True), fit.rank, report)
+        return Fit(self._operator(upstream, sss.moments.T - removal, sss.basis.T), fit.rank, report)
 
 
 METHOD = spatial_method(Tsss, TsssFitter, TsssReport, needs_outside=True, keeps_outside=False)

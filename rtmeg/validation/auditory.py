@@ -12,7 +12,6 @@ import numpy as np
 from rtmeg import offline
 from rtmeg.arrays import Array
 from rtmeg.geometry.files import reading
-from rtmeg.stages.common.beamformer import Beamformer
 from rtmeg.validation import plots
 from rtmeg.validation.section import Plot, Row, Rule, Section
 
@@ -29,8 +28,8 @@ BEAMFORMERS: dict[str, dict[str, Any]] = {
     "Nulling": {"method": "nulling"},
     "NBSS": {"method": "nulling", "alpha": "sir"},
 }
-LOADINGS = (Beamformer.model_fields["loading"].default, 0.3, 1, 3, 10, 100)
-HEAVY = LOADINGS.index(10)
+LOADINGS = (0.05, 0.3, 1, 3, 10, 100)
+"""The first is MNE's default."""
 CLEAR = 2.58
 """The z from which a peak counts as standing out."""
 PUBLISHED_Z = {
@@ -104,7 +103,7 @@ def study(data: Path | None) -> Section:
         fit = partial(offline.fit, evoked, head=head, regions=regions)
         plain = fit("minimum_norm").matrix
         matrices = {
-            name: [fit(loading=loading, **settings).matrix for loading in LOADINGS]
+            name: [fit(loading=loading, **settings).matrix for loading in (*LOADINGS, "auto")]
             for name, settings in BEAMFORMERS.items()
         }
     read = partial(Response.of, _smooth(evoked), _held_out(conditions[2:], evoked.nave))
@@ -113,8 +112,8 @@ def study(data: Path | None) -> Section:
     reference = _mne_lcmv(evoked, forward, cov, [left, right])
     rows = _rows("Minimum norm", read(plain))
     for name, responses in swept.items():
-        share = float(np.mean(responses[0].moments / fitted))
-        rows += _rows(name, responses[0], responses[HEAVY], share)
+        share = float(np.mean(responses[-1].moments / fitted))
+        rows += _rows(name, responses[-1], responses[0], share)
     rows.append(
         Row("mne_moment", "MNE's own LCMV, default loading: share of the fitted dipoles' moment",
             float(np.mean(reference / fitted)), "{:.0%}",
@@ -123,13 +122,17 @@ def study(data: Path | None) -> Section:
             f"have {1e9 * fitted[0]:.0f} and {1e9 * fitted[1]:.0f} nAm.")
     )  # fmt: skip
     for name, responses in swept.items():
-        for key, index in ("moment", 0), ("moment_loaded", HEAVY):
-            what = f"{name}, loading {LOADINGS[index]:g}: the same"
+        for key, index in ("moment_loaded", 0), ("moment", -1):
+            what = f"{name}, {_regularised(index)}: the same"
             share = float(np.mean(responses[index].moments / fitted))
             rows.append(Row(f"{name.lower()}_{key}", what, share, "{:.0%}"))
     setup = SETUP.format(trials=round(evoked.nave), vertices=forward["nsource"])
     shown = [_courses(evoked.times, read(plain), swept), _loadings(swept, fitted)]
     return Section("auditory", TITLE, SOURCE, setup, rows, shown, simulated=False)
+
+
+def _regularised(index: int) -> str:
+    return "default" if index < 0 else f"loading {LOADINGS[index]:g}"
 
 
 def _rows(
@@ -140,7 +143,7 @@ def _rows(
     if loaded:
         control = (
             f"Fitted on this short average, the filter passes {share:.0%} of the dipole fits' "
-            f"moment. With loading = {LOADINGS[HEAVY]:g}, z is {loaded.own:.1f} at "
+            f"moment. With loading = {LOADINGS[0]:g}, z is {loaded.own:.1f} at "
             f"{loaded.latency_ms:.0f} ms, and {loaded.spread:.1f} in the neighbour."
         )
     return [
@@ -156,8 +159,8 @@ def _courses(times: Array, plain: Response, swept: dict[str, list[Response]]) ->
     figure, axes = plots.panels(4, 2, height=2.3, sharex=True, sharey=True)
     shown = {"Minimum norm": (axes[0], plain)}
     for column, (name, responses) in enumerate(swept.items(), 1):
-        for row, index in enumerate((0, HEAVY)):
-            shown[f"{name}, loading {LOADINGS[index]:g}"] = axes[4 * row + column], responses[index]
+        for row, index in enumerate((-1, 0)):
+            shown[f"{name}, {_regularised(index)}"] = axes[4 * row + column], responses[index]
     for title, (each, response) in shown.items():
         each.plot(1e3 * times, response.z.T, lw=1.1)
         each.axvspan(1e3 * M100[0], 1e3 * M100[1], color="grey", alpha=0.15, lw=0)
@@ -175,11 +178,13 @@ def _loadings(swept: dict[str, list[Response]], fitted: Array) -> Plot:
     figure, axes = plots.panels(2, height=2.7)
     for (name, responses), style in zip(swept.items(), ("o-C3", "s-C1", "^--C2"), strict=True):
         shares = [100 * np.mean(each.moments / fitted) for each in responses]
-        axes[0].semilogx(LOADINGS, shares, style, label=name)
-        axes[1].semilogx(LOADINGS, [each.own for each in responses], style)
+        for each, values in zip(axes, (shares, [r.own for r in responses]), strict=True):
+            each.semilogx(LOADINGS, values[:-1], style, label=name if each is axes[0] else None)
+            each.axhline(values[-1], color=style[-2:], lw=1, ls=":")
     axes[0].set(xlabel="loading", ylabel="Moment (% of the fitted dipoles)")
     axes[1].set(xlabel="loading", ylabel="z of the right M100")
-    return plots.finish(figure, "The more loading, the less a filter adapts to the data.")
+    caption = "The more loading, the less a filter adapts to the data. Dotted: the default."
+    return plots.finish(figure, caption)
 
 
 def _held_out(conditions: list[mne.Evoked], trials: float) -> Array:

@@ -15,6 +15,8 @@ from rtmeg.validation.section import Plot, Row, Rule, Section
 
 METHODS = ("Minimum norm", "Nulling", "NBSS")
 SHELL, DIPOLES, SAMPLES = 0.065, 30, 1000
+LOADING = 0.05
+"""The usual diagonal loading. The default regularisation is no part of the paper's method."""
 PARIETAL = np.array([0.4, -0.55, 0.73])
 FOUR = {"MT": (45, -48, 5), "STP": (60, -17, 8), "aud": (56, 4, 16), "DLPFC": (36, 45, 33)}
 SETUP = (
@@ -56,6 +58,7 @@ class Regions:
 
     def sir(self, method: str, **settings: Any) -> Array:
         """Each region's SIR in dB, from the expected powers in new data."""
+        settings |= {} if method == "minimum_norm" else {"loading": LOADING}
         weights = fit(self._scene, self._data, method, regions=self._regions, **settings).matrix
         floor = np.sum((weights * self._scene.unit) ** 2, axis=1)
         power = np.sum((self._fields @ weights.T) ** 2, axis=1) + floor

@@ -13,11 +13,13 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from rtmeg import __version__
 from rtmeg.config import Config
+from rtmeg.engine.regions import RegionMap, region_map
 from rtmeg.errors import ConflictError, NotFoundError, RtmegError
 from rtmeg.service.controller import Controller
 from rtmeg.service.outputs import public
 from rtmeg.service.runtime import Runtime
 from rtmeg.settings.base import NAME_RULE, Name
+from rtmeg.tracking.status import HeadStatus
 from rtmeg.web import metrics, status
 from rtmeg.web.security import Gate
 from rtmeg.web.status import Problem, RecordingStatus, StreamStatus
@@ -47,7 +49,7 @@ class NewRecording(BaseModel):
 
 
 class Switch(BaseModel):
-    """`on` is true or false, or null to let the stimulator cycle by itself."""
+    """`on` is true or false, or null to let the simulation cycle by itself."""
 
     model_config = ConfigDict(extra="forbid")
     on: bool | None
@@ -59,11 +61,18 @@ class View(BaseModel):
     traces: dict[str, Trace]
     stimulating: bool | None
     stimulator: bool | None
+    head: HeadStatus | None
+    sinking: bool | None
+    """Of a simulated patient who can move."""
 
 
 class Simulated(Protocol):
+    has_stimulator: bool
     stimulator: bool | None
     stimulating: bool
+    moves: bool
+    sink: bool | None
+    sinking: bool
 
 
 def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None) -> FastAPI:
@@ -139,6 +148,11 @@ def _reading(runtime: Runtime) -> APIRouter:
     def get_sensors() -> status.SensorMap:
         """The sensors' positions, and the interference in each."""
         return status.sensor_map(runtime)
+
+    @router.get("/v1/regions", responses=REFUSALS)
+    def get_regions() -> RegionMap:
+        """Where each region lies in the head frame, however it was given."""
+        return region_map(runtime.running_engine().tree)
 
     @router.get("/v1/config", response_model=Config)
     def get_config() -> Response:
@@ -253,15 +267,24 @@ def _dashboard(runtime: Runtime, patient: Simulated | None) -> APIRouter:
                     traces[selection] = trace
         return View.model_construct(
             traces=traces,
-            stimulating=patient.stimulating if patient else None,
+            stimulating=patient.stimulating if patient and patient.has_stimulator else None,
             stimulator=patient.stimulator if patient else None,
+            head=status.head(runtime),
+            sinking=patient.sinking if patient and patient.moves else None,
         )
 
     @router.post("/v1/dashboard/stimulator")
     def stimulator(switch: Switch) -> Switch:
-        if patient is None:
+        if not (patient and patient.has_stimulator):
             raise ConflictError("only the demo has a stimulator to switch.")
         patient.stimulator = switch.on
+        return switch
+
+    @router.post("/v1/dashboard/sink")
+    def sink(switch: Switch) -> Switch:
+        if not (patient and patient.moves):
+            raise ConflictError("only the patient of `rtmeg demo --moving` can be moved.")
+        patient.sink = switch.on
         return switch
 
     return router

@@ -53,6 +53,11 @@ class _Snapshot(Collector):
                 "Arrival to publication",
                 latency.p99_ms / 1e3 if latency else None,
             ),
+            (
+                "head_distance_meters",
+                "The head from its starting or reference position",
+                status.head.distance_mm / 1e3 if status.head else None,
+            ),
             ("bad_channels", "Bad channels", len(status.bad_channels)),
             ("recording", "1 while recording", status.recording.active),
         ):

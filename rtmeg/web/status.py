@@ -11,6 +11,7 @@ from rtmeg.flow.block import Kind
 from rtmeg.service.runtime import Runtime, State
 from rtmeg.stages.common.base import Report
 from rtmeg.stages.registry import METHODS
+from rtmeg.tracking.status import HeadStatus, head_status
 
 OLD_DATA_S = 1.5
 """Older than the longest block that a scanner sends."""
@@ -134,6 +135,8 @@ class Status(Reply):
     worker: WorkerStatus
     bad_channels: dict[str, str]
     """Each with its reason."""
+    head: HeadStatus | None = None
+    """Null while the head is neither tracked nor compared with `head.reference`."""
     streams: dict[str, StreamStatus]
     recording: RecordingStatus
     warnings: list[str]
@@ -176,6 +179,14 @@ def recording_status(runtime: Runtime) -> RecordingStatus:
     return RecordingStatus(
         active=it.active, path=str(it.path), samples=it.samples, bytes=it.size, error=it.error
     )
+
+
+def head(runtime: Runtime) -> HeadStatus | None:
+    with runtime.lock:
+        tree = runtime.engine.tree if runtime.engine else None
+        if not tree or not (tree.tracker.tracking or tree.reference is not None):
+            return None
+        return head_status(tree.tracker, tree.reference, tree.config.head)
 
 
 def health(runtime: Runtime) -> Health:
@@ -221,9 +232,13 @@ def status(runtime: Runtime) -> Status:
         latency=latency,
         worker=WorkerStatus.model_validate(worker, from_attributes=True),
         bad_channels=bads,
+        head=head(runtime),
         streams={name: StreamStatus.model_validate(each) for name, each in reports.items()},
         recording=recording_status(runtime),
-        warnings=[*(runtime.aligner.warnings if runtime.aligner else []), *warnings],
+        warnings=[
+            *(runtime.aligner.warnings(runtime.config.head) if runtime.aligner else []),
+            *warnings,
+        ],
     )
     report.warnings += [*list(runtime.notes.values()), *_warnings(report), *remarks]
     return report
@@ -246,7 +261,7 @@ def sensor_map(runtime: Runtime) -> SensorMap:
     return SensorMap(
         names=sensors.names,
         types=sensors.types,
-        positions_mm=(1e3 * sensors.positions).round(1).tolist(),
+        positions_mm=(1e3 * engine.tree.geometry.sensors.positions).round(1).tolist(),
         origin_mm=(1e3 * engine.tree.geometry.head.origin).round(1).tolist(),
         interference=(engine.interference() / sensors.noise).round(2).tolist(),
     )

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import Layout, SampleBlock
+from rtmeg.flow.position import Located
 from rtmeg.settings.sections import Region
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.baseline import Scorer
@@ -45,6 +46,8 @@ class Context:
 
     source: Layout
     """The stream that it reads."""
+    head: Located
+    """The tracker, for a stream that publishes what it finds."""
     regions: Mapping[str, Region] = field(default_factory=dict)
     above: "tuple[Stage, ...]" = ()
     """That stream's stage and all its ancestors."""

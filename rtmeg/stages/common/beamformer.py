@@ -1,15 +1,18 @@
 """What the beamformers share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Annotated
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from rtmeg.arrays import Array
 from rtmeg.flow.upstream import Upstream
-from rtmeg.methods import nulling
-from rtmeg.stages.common.base import Report
-from rtmeg.stages.common.estimate import Estimate, EstimateFitter, Orientations
+from rtmeg.methods import nulling, robust
+from rtmeg.settings.stream import Auto
+from rtmeg.stages.common.base import Context, Report
+from rtmeg.stages.common.estimate import Estimate, EstimateFitter, Evidence
 
 SAMPLES_PER_RANK = 3
 """With fewer, the sample covariance's errors cost the source more than half its amplitude."""
@@ -18,18 +21,39 @@ SAMPLES_PER_RANK = 3
 class Beamformer(Estimate):
     """Keys of the beamformers."""
 
-    loading: float = Field(0.05, ge=0, le=1000)
-    """Added to the covariance's diagonal, as a share of its mean eigenvalue."""
+    loading: Annotated[float, Field(ge=0, le=1000)] | Auto = "auto"
+    """Added to the covariance's diagonal, as a share of its mean eigenvalue. `auto` regularises by
+    the source's power, the region's size and the amount of data instead."""
+
+
+Solver = Callable[[Sequence[Array], list[Array]], list[Array]]
+"""Given some regions' Gram factors and groups of columns: `C⁻¹` times each group."""
 
 
 class BeamformerFitter(EstimateFitter):
+    def __init__(
+        self, settings: Beamformer, context: Context, modes: int = nulling.CANDIDATES
+    ) -> None:
+        super().__init__(settings, context, modes=modes)
+        self._loading = settings.loading
+
+    def _solver(self, upstream: Upstream, evidence: Evidence) -> Solver:
+        loading, cov = self._loading, evidence.cov
+        if loading == "auto":
+            auto = robust.Regulariser(cov, upstream.rank)
+            return lambda factors, groups: _split(
+                auto.solve(factors, evidence.directions, np.hstack(groups)), groups
+            )
+        factor = scipy.linalg.lu_factor(nulling.loaded(cov, loading, upstream.rank))
+        return lambda _, groups: _split(scipy.linalg.lu_solve(factor, np.hstack(groups)), groups)
+
     def _report(self, upstream: Upstream, weights: Array, orientations: list[Array]) -> Report:
         report = super()._report(upstream, weights, orientations)
-        if upstream.window.length >= SAMPLES_PER_RANK * upstream.rank:
+        if self._loading == "auto" or upstream.window.length >= SAMPLES_PER_RANK * upstream.rank:
             return report
         return report.warning(
             f"{upstream.window.length} samples are few for data of rank {upstream.rank}, so "
-            "the beamformer cancels part of its own source. Fit on more, or raise loading."
+            "the beamformer cancels part of its own source. Fit on more, or remove loading."
         )
 
     def _weights(
@@ -37,20 +61,17 @@ class BeamformerFitter(EstimateFitter):
         upstream: Upstream,
         rows: Sequence[Array],
         means: list[Array],
-        cov: Array,
-        previous: Orientations,
+        evidence: Evidence,
     ) -> tuple[Array, list[Array]]:
         """Each published region's filter, of unit gain along its orientation."""
         weights, orientations = [], []
         for index in range(self._count):
             filters = nulling.moment_filters(rows[index], means[index])
-            orientations.append(axis := self._orient(upstream, index, filters, cov, previous))
+            orientations.append(axis := self._orient(upstream, index, filters, evidence))
             weight = axis @ filters
             weights.append(weight / (weight @ means[index] @ axis))
         return np.array(weights), orientations
 
 
-def solve_groups(cov: Array, groups: list[Array]) -> list[Array]:
-    """`C⁻¹` times each group of columns."""
-    stops = np.cumsum([group.shape[1] for group in groups])[:-1]
-    return list(np.hsplit(np.linalg.solve(cov, np.hstack(groups)), stops))
+def _split(columns: Array, like: list[Array]) -> list[Array]:
+    return list(np.hsplit(columns, np.cumsum([group.shape[1] for group in like])[:-1]))

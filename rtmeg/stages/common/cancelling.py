@@ -7,7 +7,7 @@ from copy import copy
 from dataclasses import dataclass
 
 from rtmeg.arrays import Array
-from rtmeg.flow.block import ONSET, SampleBlock
+from rtmeg.flow.block import ONSET, WARMING_UP, SampleBlock
 from rtmeg.flow.delay import DelayLine
 from rtmeg.flow.window import FIRST_FIT_S
 from rtmeg.methods.dssp import onset
@@ -79,7 +79,7 @@ class CancellingStage(SpatialStage):
         if not self._line:
             return super().process(block)
         assert self.fit
-        self._ahead.step(self._test, self.fit.operator(block.data), self._plain_level)
+        self._ahead.step(self._test_for(block), self.fit.operator(block.data), self._plain_level)
         self._line.add(block)
         return (due := self._line.take()) and super().process(due)
 
@@ -97,6 +97,10 @@ class CancellingStage(SpatialStage):
         report = super().report()
         return report.model_copy(update={"onsets": self._ahead.count}) if self._test else report
 
+    def _test_for(self, block: SampleBlock) -> onset.OnsetTest | None:
+        """A filter above that is still settling is no new interference."""
+        return None if WARMING_UP in block.flags else self._test
+
     def _start(self, fit: Fit) -> Applied:
         if isinstance(fit, CancellingFit) and fit.at_work:
             return fit.at_work(fit, self._tail)
@@ -108,5 +112,5 @@ class CancellingStage(SpatialStage):
         self._tail_count += len(block.data)
         while self._tail_count - len(self._tail[0]) >= TAIL_S * self.layout.sfreq:
             self._tail_count -= len(self._tail.popleft())
-        raised = self._behind.step(self._test, out, self._now.level)
+        raised = self._behind.step(self._test_for(block), out, self._now.level)
         return block.flags | {ONSET} if raised else block.flags

@@ -1,8 +1,10 @@
 """What the methods that give one signed channel for each region share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -11,10 +13,12 @@ from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.block import Layout
+from rtmeg.flow.carried import carried, present_covariance
 from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
+from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry
-from rtmeg.methods import nulling, regional
+from rtmeg.methods import nulling, regional, robust
 from rtmeg.methods.linalg import decibels
 from rtmeg.settings.base import Names
 from rtmeg.settings.sections import Region
@@ -22,7 +26,6 @@ from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Report
 from rtmeg.stages.common.spatial import Fit, Fitter
 
-Orientations = Sequence[Array] | None
 FIELDLESS = 0.02
 """A region whose mean field is weaker than this share of its sources' fields cancels itself."""
 RADIAL = 0.1
@@ -53,6 +56,21 @@ class RegionStatus(BaseModel):
 
 class EstimateReport(Report):
     regions: dict[str, RegionStatus]
+
+
+class Evidence(NamedTuple):
+    """What a fit has of the data. A frozen stage keeps it."""
+
+    cov: Array
+    """Whitened."""
+    head: HeadModel
+    """The position to which `cov` belongs."""
+    directions: float
+    """In how many a filter may adapt to it."""
+    orientations: Sequence[Array] | None
+    """Those of the fit before, whose signs go on."""
+    frozen: bool = False
+    """Whether they stay as they are."""
 
 
 class Roi:
@@ -109,6 +127,22 @@ class EstimateFitter(Fitter):
             lambda geometry: [Roi(name, each, geometry, modes) for name, each in regions.items()]
         )
 
+    def fit(self, upstream: Upstream, state: Evidence | None) -> Fit:
+        head, signs = upstream.geometry.head, state.orientations if state else None
+        if upstream.count < min(upstream.rank, upstream.window.length // 2):
+            blank = Evidence(np.eye(len(upstream.whitener)), head, np.inf, signs)
+            return replace(self._estimate(upstream, blank), warming_up=True, state=None)
+        fields = np.hstack(self._leads(upstream)[0])
+        count = robust.learnable(upstream.recent(fields), upstream.count, upstream.in_sample)
+        return self._estimate(upstream, Evidence(present_covariance(upstream), head, count, signs))
+
+    def fit_frozen(self, upstream: Upstream, state: Evidence) -> Fit:
+        cov = carried(upstream, state.cov, state.head)
+        return replace(self._estimate(upstream, state._replace(cov=cov, frozen=True)), state=state)
+
+    @abstractmethod
+    def _estimate(self, upstream: Upstream, evidence: Evidence) -> Fit: ...
+
     def _rois(self, upstream: Upstream) -> list[Roi]:
         """The published regions, then those that are only nulled."""
         return self._reduced(upstream.geometry)
@@ -118,19 +152,14 @@ class EstimateFitter(Fitter):
         seen = [upstream.lead(roi.columns) for roi in self._rois(upstream)]
         return [columns[:, :3] for columns in seen], [columns[:, 3:] for columns in seen]
 
-    def _ready(self, upstream: Upstream) -> bool:
-        return upstream.count >= min(upstream.rank, upstream.window.length // 2)
-
-    def _covariance(self, upstream: Upstream) -> Array:
-        return upstream.cov if self._ready(upstream) else np.eye(len(upstream.whitener))
-
-    def _orient(
-        self, upstream: Upstream, index: int, filters: Array, cov: Array, previous: Orientations
-    ) -> Array:
+    def _orient(self, upstream: Upstream, index: int, filters: Array, evidence: Evidence) -> Array:
         given = self._rois(upstream)[index].orientation
+        previous = evidence.orientations[index] if evidence.orientations else None
         if given is not None:
             return given
-        return regional.strongest_orientation(filters, cov, previous[index] if previous else None)
+        if evidence.frozen and previous is not None:
+            return previous
+        return regional.strongest_orientation(filters, evidence.cov, previous)
 
     def _report(self, upstream: Upstream, weights: Array, orientations: list[Array]) -> Report:
         means, factors = self._leads(upstream)
@@ -153,7 +182,11 @@ class EstimateFitter(Fitter):
             )
         )
 
-    def _result(self, upstream: Upstream, weights: Array, orientations: list[Array]) -> Fit:
+    def _result(
+        self, upstream: Upstream, evidence: Evidence, weights: Array, orientations: list[Array]
+    ) -> Fit:
         operator = LinearMap(upstream.whitener.filters(weights.T), adaptive=True)
-        report, ready = self._report(upstream, weights, orientations), self._ready(upstream)
-        return Fit(operator, len(weights), report, not ready, orientations if ready else None)
+        report = self._report(upstream, weights, orientations)
+        return Fit(
+            operator, len(weights), report, state=evidence._replace(orientations=orientations)
+        )

@@ -1,13 +1,21 @@
 """What the methods built on the multipole expansion share."""
 
+from dataclasses import replace
 from functools import lru_cache
 
+from rtmeg.arrays import Array
 from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import multipoles
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.pose import read_pose
 from rtmeg.settings.stream import Multipole
 from rtmeg.stages.common.base import Context, Report
 from rtmeg.stages.common.spatial import Fit, Fitter
+
+FAR_M = 0.025
+"""Beyond this, a destination puts sensors where the expansion has not been measured."""
 
 
 class MultipoleReport(Report):
@@ -16,25 +24,62 @@ class MultipoleReport(Report):
 
 
 class MultipoleFitter(Fitter):
-    """Signal space separation (Taulu and Kajola 2005): keeps the internal part of the field."""
+    """Signal space separation (Taulu and Kajola 2005): keeps the internal part of the field.
+
+    To compensate movement, the moments at the present head position are shown at a fixed one.
+    """
 
     rebuilds_bads = True
 
     def __init__(self, settings: Multipole, context: Context) -> None:
         self.layout = context.source
+        path = settings.destination
+        pose = read_pose(path, "destination") if path else None
+        self._compensating = settings.movement_compensation or pose is not None
+        self._idle = settings.movement_compensation and not (path or context.head.tracking)
         self._separate = lru_cache(2)(
             lambda head, bads: multipoles.separate(head.sensors, head.origin, bads, settings)
         )
+        self._fixed = lru_cache(1)(lambda head: head if pose is None else head.at(pose))
+        self._basis = lru_cache(1)(
+            lambda head: multipoles.internal_basis(head.sensors, head.origin, settings.int_order)
+        )
+
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        return self._measured(old) is not self._measured(new)
+
+    def _measured(self, geometry: Geometry) -> HeadModel:
+        """Without compensation only the origin matters, and that to some millimetres."""
+        return geometry.head if self._compensating else geometry.extent.heads[0]
+
+    def _shown(self, geometry: Geometry) -> HeadModel:
+        """The head as the output has it."""
+        return self._fixed(geometry.still.head) if self._compensating else self._measured(geometry)
 
     def _separation(self, upstream: Upstream) -> multipoles.Separation:
-        return self._separate(upstream.geometry.head, upstream.whitener.bads)
+        sss = self._separate(self._measured(upstream.geometry), upstream.whitener.bads)
+        if not self._compensating:
+            return sss
+        return replace(sss, basis=self._basis(self._shown(upstream.geometry)))
+
+    def _operator(self, upstream: Upstream, reads: Array, writes: Array) -> LinearMap:
+        destination = self._shown(upstream.geometry).sensors if self._compensating else None
+        return LinearMap(reads, writes, adaptive=self.adaptive, destination=destination)
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
-        sss = self._separation(upstream)
+        sss, geometry = self._separation(upstream), upstream.geometry
         report = MultipoleReport(condition=sss.condition, warnings=[])
         if sss.condition >= multipoles.ILL_CONDITIONED:
             report = report.warning(
                 f"The SSS basis is ill conditioned ({sss.condition:.0f}) and amplifies noise. "
                 "Check head.origin_mm, or lower int_order."
             )
-        return Fit(LinearMap(sss.moments.T, sss.basis.T), min(sss.rank, upstream.rank), report)
+        if self._idle:
+            report = report.warning("No movement is compensated, as head.tracking is off.")
+        if (apart := self._shown(geometry).shift(geometry.sensors.pose)) > FAR_M:
+            report = report.warning(
+                f"The head is {apart * 1e3:.0f} mm from the output's position, so noise is "
+                "amplified. Set regularize = true, or choose a closer destination."
+            )
+        operator = self._operator(upstream, sss.moments.T, sss.basis.T)
+        return Fit(operator, min(sss.rank, upstream.rank), report)

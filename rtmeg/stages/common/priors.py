@@ -4,17 +4,16 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.linear_map import Chain, through
-from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.model import Extent, Geometry
 from rtmeg.geometry.noise import Whitener
-from rtmeg.geometry.surroundings import surroundings
 from rtmeg.methods.dssp.priors import Priors, make_priors
 
 
-def priors_for(geometry: Geometry, whitener: Whitener, chain: Chain) -> Priors:
+def priors_for(extent: Extent, whitener: Whitener, chain: Chain) -> Priors:
     def seen(lead: Array) -> Array:
         return whitener.fields(through(chain, lead))
 
-    around, lead = surroundings(geometry.head), seen(geometry.head.source_space.lead)
+    around, lead = extent.surroundings, seen(extent.sources.lead)
     return make_priors(lead, [seen(shell) for shell in around.shells], seen(around.scalp))
 
 

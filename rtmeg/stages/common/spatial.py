@@ -41,7 +41,7 @@ class Fit:
     """How long it takes over from the fit before it, unless the stage is in a hurry."""
 
     offset: Array | None = None
-    """Added to the output. This and the rest are filled in by `refit`."""
+    """Added to the output. This and the rest are filled in by `continuing`."""
     glide: Array | None = None
     """Added to that offset by and by, in the course of `GLIDE_S`."""
     bridge: Array | None = None
@@ -76,6 +76,14 @@ class Fitter(ABC):
     @abstractmethod
     def fit(self, upstream: Upstream, state: Any) -> Fit: ...
 
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        """Whether the head has moved enough between the two to need another operator."""
+        return old.head is not new.head
+
+    def fit_frozen(self, upstream: Upstream, state: Any) -> Fit | None:
+        """For a head that has moved, without learning from new data; None keeps the old fit."""
+        return None if self.adaptive else self.fit(upstream, state)
+
     def settled(self, fit: Fit, offset: Array, upstream: Upstream) -> Array:
         """Where the `offset` with which `fit` starts should have gone after `GLIDE_S`."""
         return offset
@@ -85,9 +93,8 @@ class Fitter(ABC):
         return None
 
 
-def refit(fitter: Fitter, upstream: Upstream, previous: Fit | None, state: Any) -> Fit:
-    """A new fit whose output continues at the level of the previous one."""
-    fit = fitter.fit(upstream, state)
+def continuing(fit: Fit, fitter: Fitter, upstream: Upstream, previous: Fit | None) -> Fit:
+    """The `fitter`'s new `fit`, with an output that continues at the previous one's level."""
     born = previous.born if previous and not previous.warming_up else upstream.time
     fit = replace(
         fit,

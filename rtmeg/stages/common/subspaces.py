@@ -7,7 +7,7 @@ from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.linear_map import Chain, through
 from rtmeg.flow.upstream import Upstream
-from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.head import Dipoles
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import beamspace
 from rtmeg.methods.dssp import guard
@@ -54,10 +54,11 @@ class Subspaces:
     def __call__(self, upstream: Upstream) -> Subspace:
         # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
         fixed = tuple(operator for operator in upstream.chain if not operator.adaptive)
-        return self._cached(upstream.geometry, upstream.whitener, fixed)
+        geometry = upstream.geometry
+        sources = geometry.region(*self._region) if self._region else geometry.extent.sources
+        return self._cached(sources, upstream.whitener, fixed)
 
-    def _compute(self, geometry: Geometry, whitener: Whitener, chain: Chain) -> Subspace:
-        sources = geometry.region(*self._region) if self._region else geometry.head.source_space
+    def _compute(self, sources: Dipoles, whitener: Whitener, chain: Chain) -> Subspace:
         lead = whitener.fields(through(chain, sources.lead))
         values, vectors = beamspace.spectrum(lead)
         size = beamspace.dimension(values) if self._dimension == "auto" else self._dimension

@@ -7,7 +7,6 @@ from pydantic import Field
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
-from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import LEAST_SAMPLES
 from rtmeg.geometry.head import HeadModel
@@ -55,7 +54,7 @@ class WeightedFitter(MultipoleFitter):
         self._settings = settings
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
-        head, components = upstream.geometry.head, self._settings.data_components
+        head, components = self._shown(upstream.geometry), self._settings.data_components
         weights = self._weights(head)
         plain, sss = super().fit(upstream, state), self._separation(upstream)
         fields = self._weighted(head, sss.basis, weights)
@@ -67,7 +66,7 @@ class WeightedFitter(MultipoleFitter):
             kept = exsss.data_subspace(internal @ upstream.cov @ internal.T, components)
             fields = noise * kept @ (kept.T @ (fields / noise))
             rank = min(rank, components)
-        operator = LinearMap(sss.moments.T, fields.T, adaptive=self.adaptive)
+        operator = self._operator(upstream, sss.moments.T, fields.T)
         report = self._report(head, plain.report, weights)
         return Fit(operator, rank, report, warming_up=self.adaptive and not ready)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.upstream import Upstream
+from rtmeg.geometry.model import Geometry
 from rtmeg.methods.dssp import guard, memory
 from rtmeg.methods.dssp.intersection import Intersection
 from rtmeg.stages.common.base import Context
@@ -68,6 +69,9 @@ class FixedSubspaceFitter(IntersectionFitter):
             onset_test=test,
             interference=np.linalg.norm(whitener.patterns(found.interference), axis=1),
         )
+
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        return old.extent is not new.extent
 
     def _fast_courses(self, upstream: Upstream, shared: Intersection) -> Array:
         count = min(upstream.window.length, round(SPEED_S * self.layout.sfreq))

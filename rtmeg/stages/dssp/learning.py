@@ -10,6 +10,7 @@ from rtmeg.arrays import Array
 from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
+from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import beamspace
 from rtmeg.methods.dssp import background, level, memory, wiener
@@ -71,7 +72,7 @@ class LearningFitter(Fitter):
         settings, whitener = self._settings, upstream.whitener
         # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
         fixed = tuple(operator for operator in upstream.chain if not operator.adaptive)
-        priors = self._priors(upstream.geometry, whitener, fixed)
+        priors = self._priors(upstream.geometry.extent, whitener, fixed)
         settings.check_window(upstream)
         if waiting := self._waiting(upstream, priors):
             return waiting
@@ -105,6 +106,9 @@ class LearningFitter(Fitter):
             onset_test=test,
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
         )
+
+    def follows(self, old: Geometry, new: Geometry) -> bool:
+        return old.extent is not new.extent
 
     def settled(self, fit: Fit, offset: Array, upstream: Upstream) -> Array:
         assert upstream.mean is not None

@@ -11,7 +11,7 @@ export const store = {
   online: null,
   /** Why the service refuses this page, if it does. */
   refusal: null,
-  status: null, config: null, streams: {}, sensors: null, view: null, schemas: null,
+  status: null, config: null, streams: {}, sensors: null, regions: null, view: null, schemas: null,
 };
 
 const listeners = [];
@@ -47,6 +47,7 @@ async function load(tick) {
     fresh.config = await get("/v1/config");
     fresh.streams = await get("/v1/streams");
     fresh.sensors = fresh.streams.raw ? await ifRunning("/v1/sensors") : null;
+    fresh.regions = fresh.streams.raw ? await ifRunning("/v1/regions") : null;
   }
   const wanted = new Set(selectors.map((selector) => selector()).filter(Boolean));
   const query = new URLSearchParams([...(wanted.size ? wanted : ["raw:0"])].map((s) => ["stream", s]));

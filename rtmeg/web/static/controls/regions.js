@@ -34,15 +34,17 @@ function membership(region, users) {
 
 export function mountRegions() {
   const form = $("#regions form");
-  const { region: select, title, center, x, y, z, radius, users, discard } = form.elements;
+  const { region: select, title, frame, center, x, y, z, radius, users, discard } = form.elements;
 
   const fill = (name, region) => {
     title.value = "";
     title.disabled = title.parentNode.hidden = Boolean(region);
-    center.disabled = center.hidden = Boolean(region?.label);
+    center.disabled = center.hidden = Boolean(region && !(region.center_mm ?? region.mni_mm));
+    frame.parentNode.hidden = center.hidden;
+    frame.value = region?.mni_mm ? "mni_mm" : "center_mm";
     radius.disabled = radius.parentNode.hidden = region?.radius_mm === null;
     discard.hidden = !region;
-    const start = region?.center_mm ?? store.sensors?.origin_mm.map((mm, axis) => mm + 40 * (axis === 2));
+    const start = region?.center_mm ?? region?.mni_mm ?? store.sensors?.origin_mm.map((mm, axis) => mm + 40 * (axis === 2));
     [x, y, z].forEach((input, axis) => (input.value = start?.[axis] ?? ""));
     radius.value = region?.radius_mm ?? 10;
     const option = (value, text, checked) => el("label", {}, el("input", { type: "checkbox", value, checked }), ` ${text}`);
@@ -67,7 +69,10 @@ export function mountRegions() {
   onSubmit(form, async () => {
     const name = select.value || title.value.trim();
     const region = {};
-    if (!center.disabled) region.center_mm = [x, y, z].map((input) => input.valueAsNumber);
+    if (!center.disabled) {
+      Object.assign(region, { center_mm: null, mni_mm: null });
+      region[frame.value] = [x, y, z].map((input) => input.valueAsNumber);
+    }
     if (!radius.disabled) region.radius_mm = radius.valueAsNumber;
     const streams = membership(name, [...users.querySelectorAll(":checked")].map((box) => box.value));
     const apply = () => {

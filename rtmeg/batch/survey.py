@@ -1,0 +1,41 @@
+"""Which kind of head tracking a recording allows."""
+
+import contextlib
+
+import numpy as np
+
+from rtmeg.batch.reading import AlignedRecording
+from rtmeg.errors import RtmegError
+from rtmeg.files.recording import Recording
+from rtmeg.flow.block import GAP, SampleBlock
+from rtmeg.geometry.head import HeadModel
+from rtmeg.methods.hpi import LONGEST_S
+from rtmeg.settings.sections import Head, Input
+from rtmeg.tracking.locator import UnusableError
+from rtmeg.tracking.tracker import make_locator
+
+TRIES = 5
+"""Coils are often switched on some seconds into a recording, so it is tried in several places."""
+
+
+def tracking_for(recording: Recording) -> str | None:
+    """The value of `head.tracking` that gives a position somewhere in the recording."""
+    sfreq = recording.description.sfreq
+    size = min(recording.n_samples, round(LONGEST_S * sfreq) + 1)
+    for kind in ("hlc", "chpi"):
+        with contextlib.suppress(RtmegError):
+            source = AlignedRecording(recording, Input())
+            locator = make_locator(HeadModel(source.sensors, Head(tracking=kind)), sfreq)
+            assert locator
+            locator.attach(source.aligner.layouts["auxiliary"])
+            for start in np.linspace(0, recording.n_samples - size, TRIES).astype(int):
+                parts = source.aligner.split(recording.read(start, start + size))
+                blocks = {
+                    n: SampleBlock(x, np.zeros(size), frozenset({GAP})) for n, x in parts.items()
+                }
+                locator.take(blocks["raw"], blocks.get("auxiliary"))
+                with contextlib.suppress(UnusableError):
+                    if measure := locator.measurement(0, source.sensors.bads):
+                        measure()
+                        return kind
+    return None

@@ -1,0 +1,1 @@
+"""`rtmeg localize`: from a localiser recording to the place of a source."""

@@ -1,0 +1,1 @@
+"""Where the head is: the sources of its position, and the tracker that judges them."""
