@@ -134,7 +134,8 @@ class Engine:
 
     def _compare_head(self) -> None:
         tracker = self.tree.tracker
-        self._behind = tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
+        moved = tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
+        self._behind = moved or self.geometry.outgrown
 
     def flush(self, staying: Tree | None = None) -> Iterator[dict[str, SampleBlock]]:
         """The blocks that streams still hold back, with what those below them make of each.

@@ -10,7 +10,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.flow.history import WINDOWS
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import LEAST_SAMPLES, Window
-from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.model import FOLLOWED_M, Geometry
 from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
 from rtmeg.quality.screen import Screen
 from rtmeg.stages.common.spatial import Fit, SpatialStage, continuing
@@ -93,7 +93,9 @@ class Job:
         geometry = self._geometry
         if self.tree.tracker.tracking:
             remembered_s = WINDOWS * self.tree.config.refit.window_s
-            geometry = geometry.following(self._pose, self.time, remembered_s)
+            moving = geometry.head.shift(self._pose) >= FOLLOWED_M
+            quick = moving if self._following else self._skip_diagnosis
+            geometry = geometry.following(self._pose, self.time, remembered_s, quick)
         whitener = geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
         result = Result(self, windows, diagnosis, whitener.bads, geometry)
         root = Upstream(geometry, whitener, len(whitener), windows["raw"], self.time)

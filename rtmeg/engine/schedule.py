@@ -6,7 +6,7 @@ URGENT_BURST = 6.0
 URGENT_PER_S = 3.0
 """Urgent refits that may come at once, and for each second: enough for the parts of one burst,
 and few enough to leave the worker idle most of the time under interference that keeps changing."""
-FOLLOW_S = 0.25
+FOLLOW_S = 0.2
 """Operators follow a moving head at most this often."""
 
 

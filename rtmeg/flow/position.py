@@ -26,6 +26,8 @@ class Position(NamedTuple):
     """In m/s."""
     coils: tuple[float, ...] = ()
     """Each coil's goodness."""
+    left_out: tuple[int, ...] = ()
+    """The numbers of the coils that were silent, fitted badly or had slipped."""
 
     def row(self) -> Array:
         """In the order of `position_layout`."""

@@ -17,6 +17,8 @@ from rtmeg.settings.sections import Head, Region
 
 FOLLOWED_M = 0.001
 """Operators follow a movement from this size on. Breathing and a fit's noise are smaller."""
+OUTGROWN_M = 0.01
+"""DSSP's guard spares sources up to about this far beyond its source space."""
 MOST_STAYS = 12
 """Of a restless head, only the latest places are told apart."""
 EARLIER_PLACES = 2
@@ -70,7 +72,11 @@ class Geometry:
         self.head = HeadModel(sensors, head, space)
         self.extent = Extent((self.head,))
         self.stays: tuple[Stay, ...] = ()
-        """Where the head was before it came to `extent.heads[0]`, oldest first."""
+        """Where the head has been, oldest first."""
+        self._rest = self.head
+        """Where it has been since, to `MOVED_M`."""
+        self.outgrown = False
+        """Whether `extent` has yet to follow."""
         path = head.noise_cov
         self._noise = read_noise(path, sensors) if path else None
         self.whitener = lru_cache(4)(self._whitener)
@@ -80,21 +86,27 @@ class Geometry:
     def sensors(self) -> Sensors:
         return self.head.sensors
 
-    def following(self, pose: Array, now: float, remembered_s: float) -> "Geometry":
-        """With the head at `pose` from `now` on, for fits on the last `remembered_s` seconds."""
+    def following(
+        self, pose: Array, now: float, remembered_s: float, quick: bool = False
+    ) -> "Geometry":
+        """With the head at `pose` from `now` on, for fits on the last `remembered_s` seconds.
+
+        A new extent makes the next fits slow. A `quick` answer keeps the old one while it will do.
+        """
         head = self.head if self.head.shift(pose) < FOLLOWED_M else self.still.head.at(pose)
-        rest, stays = self.extent.heads[0], self.stays
+        rest, stays = self._rest, self.stays
         if rest.shift(pose) >= MOVED_M:
             rest, stays = head, (*stays, Stay(rest, now))
         stays = tuple(stay for stay in stays[-MOST_STAYS:] if stay.until > now - remembered_s)
-        if head is self.head and stays == self.stays:
+        if head is self.head and stays == self.stays and not self.outgrown:
             return self
         moved = copy(self)
-        moved.head, moved.stays = head, stays
+        moved.head, moved.stays, moved._rest = head, stays, rest
         if head is not self.head:
             moved.region = lru_cache(128)(moved._region)
-        if (heads := _spread(rest, stays)) != self.extent.heads:
-            moved.extent = Extent(heads, self.still.extent)
+        moved.outgrown = (heads := _spread(rest, stays)) != self.extent.heads
+        if moved.outgrown and not (quick and self.extent.heads[0].shift(pose) < OUTGROWN_M):
+            moved.extent, moved.outgrown = Extent(heads, self.still.extent), False
         return moved
 
     def _whitener(self, bads: frozenset[int]) -> Whitener:

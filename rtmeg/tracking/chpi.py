@@ -129,7 +129,8 @@ class CoilLocator(Locator):
         ]
         self._renew(now, good)
         middle = now - len(samples) / self._sfreq / 2
-        return Position(pose, middle, min(coils[index] for index in used), error, coils=coils)
+        left_out = tuple(index + 1 for index in np.flatnonzero(placed).tolist() if index not in used)
+        return Position(pose, middle, min(coils[i] for i in used), error, 0.0, coils, left_out)
 
     def _magnets(self, white: Array, good: Array) -> list[hpi.Magnet]:
         fields, basis, floor = hpi.coil_fields(white, self._weights)

@@ -7,9 +7,9 @@ from rtmeg.flow.block import GAP, WARMING_UP, SampleBlock
 from rtmeg.limits import ABSURD
 from rtmeg.methods import filters
 
-WIDTH_HZ = 3.0
+WIDTH_HZ = 6.0
 """Of each notch. Two in a row follow a signal that changes steadily, as in a moving head."""
-SETTLING_S = 0.8
+SETTLING_S = 0.4
 """They have then brought a signal of a hundred times the noise down to the noise."""
 SURGE, SHARE, USUAL_S = 4.0, 0.85, 2.0
 """A coil has switched when the changes in the coils' fields exceed this many times what has been

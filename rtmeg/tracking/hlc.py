@@ -5,13 +5,14 @@ from functools import partial
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.flow.position import Position
-from rtmeg.geometry.pose import applied
+from rtmeg.geometry.pose import applied, rigid_fit
 from rtmeg.geometry.sensors import normalise
-from rtmeg.tracking.locator import Locator, Measurement, UnusableError, pose_from_coils
+from rtmeg.tracking.locator import COIL_ERROR_M, Locator, Measurement, UnusableError, pose_from_coils
 
 CHANNELS = [f"HLC00{coil}{axis}" for coil in "123" for axis in "123"]
 """x, y and z of the coils at the nasion, the left ear and the right ear."""
@@ -42,7 +43,11 @@ class HlcLocator(Locator):
         "the input has no channels HLC0011 to HLC0033. Switch on continuous head localisation."
     )
 
-    def __init__(self) -> None:
+    def __init__(self, info: mne.Info) -> None:
+        kind = FIFF.FIFFV_POINT_CARDINAL
+        known = {point["ident"]: point["r"] for point in info["dig"] or () if point["kind"] == kind}
+        order = FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_RPA
+        self._stated = np.array([known[i] for i in order]) if known.keys() >= set(order) else None
         self._columns: list[int] | None = None
         self._latest: Array | None = None
         self._on_head: Array | None = None
@@ -62,9 +67,13 @@ class HlcLocator(Locator):
 
     def _measure(self, values: Array, now: float) -> Position:
         places = coil_places(values)
-        on_head = self._on_head
-        if on_head is None:  # the three coils define the head frame
-            on_head = applied(mne.transforms.get_ras_to_neuromag_trans(*places), places)
+        on_head = self._first(places) if self._on_head is None else self._on_head
         pose, _, error = pose_from_coils(places, on_head, [0, 1, 2])
         self._on_head = on_head
         return Position(pose, now, error=error)
+
+    def _first(self, places: Array) -> Array:
+        """The coils define the head frame: as the sensors file has them, if that is today's."""
+        if self._stated is not None and rigid_fit(places, self._stated)[1].max() < COIL_ERROR_M / 2:
+            return self._stated
+        return applied(mne.transforms.get_ras_to_neuromag_trans(*places), places)

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 from rtmeg.arrays import Array
 from rtmeg.geometry.pose import applied
 from rtmeg.settings.sections import Head
-from rtmeg.tracking.chpi import GOOD
 from rtmeg.tracking.tracker import Tracker
 
 Triple = tuple[float, float, float]
@@ -34,6 +33,8 @@ class HeadStatus(BaseModel):
     goodness: float
     coils: list[float]
     """Each coil's goodness."""
+    left_out: list[int]
+    """The numbers of the coils that are silent, fit badly or have slipped."""
     moving: bool
     problem: str | None
     """Why there is no good position now."""
@@ -53,6 +54,7 @@ def head_status(tracker: Tracker, reference: Array | None, settings: Head) -> He
         limit_mm=settings.limit_mm,
         goodness=now.goodness,
         coils=list(now.coils),
+        left_out=list(now.left_out),
         moving=tracker.moving,
         problem=tracker.problem,
     )
@@ -64,11 +66,10 @@ def head_warnings(tracker: Tracker, reference: Array | None, settings: Head) -> 
     status, found = head_status(tracker, reference, settings), []
     if status.problem:
         found.append(f"The last good head position stays, since {status.problem}")
-    elif tracker.first is not None:
+    elif not status.moving:
         found += [
-            f"Head position coil {number} is lost (goodness {each:.2f}); the others suffice."
-            for number, each in enumerate(status.coils, 1)
-            if each < GOOD
+            f"Head position coil {number} is silent or has slipped. The others suffice."
+            for number in status.left_out
         ]
     if status.distance_mm > status.limit_mm:
         axis = int(np.argmax(np.abs(status.offset_mm)))

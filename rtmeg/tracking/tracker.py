@@ -51,7 +51,7 @@ def make_locator(head: HeadModel, sfreq: float, start_s: float | None = None) ->
     if settings.tracking == "chpi":
         return CoilLocator(head, sfreq)
     if settings.tracking == "hlc":
-        return HlcLocator()
+        return HlcLocator(head.sensors.info)
     if settings.tracking == "lsl":
         return StreamLocator(str(settings.positions))
     if settings.tracking == "file":

@@ -76,9 +76,9 @@ export function mountHead() {
     draw(canvas, head, `The head has moved by ${distance} allowed`);
     canvas.title = `Grey is where the head should be. Movements are drawn ${ZOOM} times their size.`;
     const goodness = head.coils.map((each) => each.toFixed(2));
-    if (changed(coils, goodness)) {
+    if (changed(coils, [goodness, head.left_out])) {
       const items = goodness.map((each, index) =>
-        el("li", { className: each < 0.95 ? "pill bad" : "pill", title: `Coil ${index + 1}: goodness of fit` }, each));
+        el("li", { className: each < 0.95 || head.left_out.includes(index + 1) ? "pill bad" : "pill", title: `Coil ${index + 1}: goodness of fit` }, each));
       coils.replaceChildren(...(items.length ? [el("li", { className: "muted" }, "Coils"), ...items] : []));
     }
     switches.hidden = typeof view.sinking !== "boolean";
