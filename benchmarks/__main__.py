@@ -12,7 +12,7 @@ import psutil
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
-from benchmarks import cost, latency
+from benchmarks import cost, latency, tracking
 from benchmarks.load import Load
 from rtmeg.arrays import Array
 
@@ -89,6 +89,21 @@ def stress(folder: Path) -> None:
         )
 
 
+def head(folder: Path) -> None:
+    table("Head", "CPU", "Added", "Median latency", "99th percentile", "Samples lost")
+    loads = {
+        "Not tracked": lambda: Load(folder, 40),
+        "Tracked, still": lambda: tracking.tracked(folder, 40, restless=False),
+        "Tracked, moves by 15 mm every 10 s": lambda: tracking.tracked(folder, 40, restless=True),
+    }
+    base = 0.0
+    for title, load in loads.items():
+        outcome = latency.measure(load(), 10)
+        base = base or outcome.cpu
+        delays = (f"{ms:.1f} ms" for ms in np.percentile(1e3 * outcome.seconds["rtmeg"], [50, 99]))
+        row(title, f"{outcome.cpu:.0%}", f"{outcome.cpu - base:.0%}", *delays, outcome.lost)
+
+
 def files(folder: Path) -> None:
     load = Load(folder, 60)
     table("Method", "Times real time", "Error over the brain's signal", "Peak memory")
@@ -117,7 +132,7 @@ def setup(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", choices=["latency", "stress", "files", "setup"])
+    parser.add_argument("--only", choices=["latency", "stress", "head", "files", "setup"])
     parser.add_argument("--plot", type=Path, help="write the latencies' plot to this PNG")
     options = parser.parse_args()
     mne.set_log_level("ERROR")
@@ -125,6 +140,7 @@ def main() -> None:
     parts = {
         "latency": lambda folder: delays(folder, options.plot),
         "stress": stress,
+        "head": head,
         "files": files,
         "setup": setup,
     }

@@ -7,14 +7,13 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.geometry.table import magnetometers
+from rtmeg.simulation.movement import with_coils
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
 
 STREAMS = ("clean", "deep", "rois")
 CENTRES = {"r0": [40, 0, 85], "r1": [-40, 0, 85], "r2": [0, 40, 85], "r3": [0, -40, 85]}
 TREE = "".join(f"[regions.{n}]\ncenter_mm = {c}\nradius_mm = 10\n" for n, c in CENTRES.items())
 TREE += f"""
-[head]
-origin_mm = [0, 0, 40]
 [streams.clean]
 method = "dssp"
 [streams.deep]
@@ -43,10 +42,10 @@ class Load:
     """A simulated patient with an implant and a burst of pulses, and a config for it."""
 
     def __init__(
-        self, folder: Path, seconds: float, channels: int = 306, sfreq: float = 1000
+        self, folder: Path, seconds: float, channels: int = 306, sfreq: float = 1000, head: str = ""
     ) -> None:
-        info = helmet() if channels == 306 else dense_array(channels, sfreq)
-        self.folder, self.sfreq = folder, sfreq
+        info = with_coils(helmet()) if channels == 306 else dense_array(channels, sfreq)
+        self.folder, self.sfreq, self._head = folder, sfreq, head
         self.scene = scene = Scene(info, seconds, seed=1, sfreq=sfreq)
         self.brain = scene.background()
         self.truth = self.brain + scene.noise()
@@ -58,4 +57,4 @@ class Load:
         keys = (
             f"lsl = '{name}'\nsensors = 'sensors_raw.fif'\nstay_awake = {str(stay_awake).lower()}"
         )
-        return f"[input]\n{keys}\n{TREE}{extra}"
+        return f"[input]\n{keys}\n[head]\norigin_mm = [0, 0, 40]\n{self._head}\n{TREE}{extra}"

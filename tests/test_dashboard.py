@@ -158,6 +158,35 @@ def test_channels_are_chosen_and_marked_bad(demo, page):
     expect(bads.get_by_label("Channel")).to_have_value(re.compile(r"MEG \d{3}1"))
 
 
+def test_a_head_that_sinks_is_shown_with_the_way_back(visit, tmp_path, stack):
+    command = Process("demo", "--no-browser", "--moving", "--system", "ctf151", cwd=tmp_path)
+    page = visit(stack.enter_context(connected(command)).url)
+    card = page.locator("#head")
+    press(card, "Sink")
+    expect(card.locator("p")).to_contain_text(re.compile(r"To come back: \d+\smm\sup"))
+    expect(card.locator(".pill.right")).to_have_class(re.compile("bad"))
+    expect(card.locator("ul .pill")).to_have_count(4)
+    press(card, "Come back")
+    expect(card.locator("p")).to_have_text("In place.")
+
+
+def test_regions_are_drawn_with_their_cross_talk_and_placed_in_mni_space(demo, page):
+    expect(page.locator("#head")).to_be_hidden()
+    form = page.locator("#regions")
+    form.locator("summary").click()
+    expect(form.locator("table")).to_contain_text(re.compile(r"[-\u2212]\d\d"))
+    form.locator("[name=region]").select_option(label="New region…")
+    form.get_by_label("Name").fill("visual")
+    form.get_by_label("Given in").select_option("mni_mm")
+    for axis, mm in ("x, right", "0"), ("y, front", "-70"), ("z, up", "20"):
+        form.get_by_label(axis).fill(mm)
+    press(form, "Apply")
+    described(page, "regions", "visual")
+    assert config_of(demo)["regions"]["visual"]["mni_mm"] == [0, -70, 20]
+    press(form, "Remove")
+    until(lambda: "visual" not in described(page, "regions", "left"))
+
+
 def test_a_region_is_added_moved_and_removed(demo, page):
     form = page.locator("#regions")
     form.locator("summary").click()

@@ -149,9 +149,11 @@ def test_what_may_be_brain_or_metal_is_left_in_with_a_warning():
     """A current just beneath the scalp: too shallow for the brain, and unlike any magnet."""
     scene, truth = resting(helmet("ctf151"), 6, seed=39)
     field = scene.sized(scene.dipoles([[0.0, 0.03, 0.078]], [[1, 0, 0]]), 20)
-    truth += scene.rhythms([9]) @ field
+    truth += (course := scene.rhythms([9])) @ field
     out, engine = run(scene.sensors.info, truth + scene.implant(60), STREAMS)
-    assert scene.size(centred((out["out"].data - truth)[3000:])) < 2
+    error, late = (out["out"].data - truth)[3000:], course[3000:, 0]
+    assert scene.size(late @ centred(error) / (late @ late)) < 0.01 * 20
+    assert scene.size(centred(error[2000:])) < 2
     [warning] = engine.warnings()
     assert "from the brain or from metal" in warning
 

@@ -19,7 +19,7 @@ def stage(channels=1, **keys):
     settings = parse_config({"streams": {"s": keys}}).streams["s"]
     names = tuple("abcdefgh"[:channels])
     layout = Layout("source", names, ("misc",) * channels, ("A*m",) * channels, 1000.0)
-    return build_stage(settings, Context(layout))
+    return build_stage(settings, Context(layout, head=None))
 
 
 def through(it, x, size=50, flags=lambda start: ()):

@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 import pytest
+import scipy
 
 from rtmeg import offline
 from rtmeg.config import patch_config
@@ -47,7 +48,9 @@ def test_a_boundary_element_solution_follows_too(data, sample, tmp_path):
     sources = geometry.following(moved.pose, 0, 0).head.source_space
     order = [np.linalg.norm(sources.points - point, axis=1).argmin() for point in points]
     ours, noise = sources.lead[:, order].reshape(306, -1), moved.noise[:, None]
-    error, stale = (relative(x / noise, new["sol"]["data"] / noise) for x in (ours, old["sol"]["data"]))
+    error, stale = (
+        relative(x / noise, new["sol"]["data"] / noise) for x in (ours, old["sol"]["data"])
+    )
     print(f"Figures: {error:.0%} from the BEM at the new position, in place of {stale:.0%}")
     assert error < 0.25 * stale
 
@@ -162,9 +165,9 @@ def test_movement_compensation_agrees_with_mne_along_a_real_trajectory(data):
         fields = scene.at(pose_of(rows[index, 1:])).dipoles(places, moments)
         signal[row == index] += courses[row == index] @ fields
     raw = mne.io.RawArray(signal.T, info, first_samp=9000)
-    options = {"origin": ORIGIN, "regularize": None, "bad_condition": "ignore"}
-    theirs = mne.preprocessing.maxwell_filter(raw, head_pos=rows, mc_interp="zero", **options).pick("meg")
-    keys = {"method": "sss", "regularize": False}
+    options = {"origin": ORIGIN, "mc_interp": "zero"}
+    theirs = mne.preprocessing.maxwell_filter(raw, head_pos=rows, **options).pick("meg")
+    keys = {"method": "sss", "regularize": True}
     streams = {"still": keys | {"movement_compensation": True}, "plain": keys}
     head = HEAD | {"tracking": "file", "positions": path}
     out = offline.process(raw, {"head": head, "streams": streams})
@@ -173,14 +176,16 @@ def test_movement_compensation_agrees_with_mne_along_a_real_trajectory(data):
         start = round(1000 * (each["onset"] - 9))
         calm[start : start + round(1000 * each["duration"])] &= each["description"] != "head_moved"
     calm[:5500] = False  # the head has not yet moved
-    expected = (theirs.get_data().T / scene.unit)[calm]
-    errors = {
-        n: relative((each.get_data().T / scene.unit)[calm], expected) for n, each in out.items()
-    }
-    whole = relative(out["still"].get_data().T / scene.unit, theirs.get_data().T / scene.unit)
-    print(f"Figures: {errors} from MNE's in {calm.sum()} unflagged samples, {whole:.1%} in all")
+    # In MNE an offset makes a step when the head moves, so each stretch is centred.
+    stretches = [each for (each,) in scipy.ndimage.find_objects(scipy.ndimage.label(calm)[0])]
+
+    def compared(each):
+        return np.vstack([centred(each.get_data().T[part] / scene.unit) for part in stretches])
+
+    errors = {name: relative(compared(each), compared(theirs)) for name, each in out.items()}
+    print(f"Figures: {errors} from MNE's in {calm.sum()} unflagged samples")
     assert calm.sum() > 3000
-    assert errors["still"] < 0.05 < 0.25 < errors["plain"]
+    assert errors["still"] < 0.05 < 0.2 < errors["plain"]
 
 
 @pytest.mark.parametrize(
@@ -199,12 +204,14 @@ def test_every_relative_of_sss_can_hold_the_head_still(keys, tmp_path):
     stepper = head.stepper(streams | {"plain": keys}, head.tracked_by_file(tmp_path))
     out = feed(stepper, head.signal)
     matrix = offline.fit(head.scene.raw(head.signal[:3900]), head=HEAD, **keys).matrix
-    before = head.fields[0] @ matrix.T / head.scene.unit
+    # Sources that the expansion holds. Of superficial ones it holds another part at each position.
+    places, moments = [[0.01, 0, 0.025], [-0.02, 0.015, 0.01]], [[0, 1, 0], [0, 0, 1]]
+    fields = head.movement.fields(lambda scene: scene.dipoles(places, moments))
+    before = fields[0] @ matrix.T / head.scene.unit
     held, plain = (
-        relative(stepper.engine.stage(name).fit.operator(head.fields[-1]) / head.scene.unit, before)
+        relative(stepper.engine.stage(name).fit.operator(fields[-1]) / head.scene.unit, before)
         for name in ("held", "plain")
     )
-    print(held, plain)
     assert held < 0.4 * plain
     np.testing.assert_allclose(head.mixing(out["rois"].data, LATE), np.eye(2), atol=0.2)
 

@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +17,7 @@ from rtmeg.simulation.movement import COIL_HZ, COILS, moving
 from rtmeg.simulation.scene import LEAD, ORIGIN, helmet
 from rtmeg.tracking.coil_filter import CoilFilter
 from tests.moving import CHPI, POSITION, sinking
-from tests.scenes import DSSP, HEAD, centred, engine_for, feed
+from tests.scenes import DSSP, HEAD, centred, feed
 
 STREAMS = {"head": POSITION}
 AT_REST = [*range(500, 4000, 250), *range(5400, 8000, 250)]
@@ -71,7 +72,7 @@ def test_real_hlc_channels_give_the_positions_that_mne_does(data):
         for i in (400, 800, 1100, 1600, 2000, 2399)
     ]
     print(f"Figures: CTF, at most {max(errors):.2f} mm from MNE's")
-    assert max(errors) < 0.5 < apart_mm(ours[400], ours[-1])
+    assert max(errors) < 0.1 < 0.3 < apart_mm(ours[400], ours[-1])
 
 
 @pytest.mark.parametrize("system", ["neuromag", "ctf151"])
@@ -145,7 +146,9 @@ def test_the_coils_leave_the_streams_and_are_no_onset(on_s):
     assert not stepper.engine.report("clean")["rank_removed"]
     error = np.sqrt(np.mean(((clean.data - head.signal) / head.scene.unit) ** 2, axis=1))
     assert error[settled].max() < 1  # the coils give 40
-    assert head.scene.size(centred((clean.data - head.signal)[6000:])) < 0.3
+    low = scipy.signal.butter(4, 100, fs=1000, output="sos")  # the notches also take their noise
+    error = scipy.signal.sosfilt(low, clean.data - head.signal, axis=0)
+    assert head.scene.size(centred(error[6000:])) < 0.1
 
 
 def test_a_stimulator_is_still_an_onset_beside_the_coils():

@@ -1,7 +1,7 @@
 """DSSP on a recording whose future is known, one segment after another."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from rtmeg.methods.dssp import background, level, noncausal
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
-from rtmeg.stages.common.priors import channel_kinds, priors_for
+from rtmeg.stages.common.priors import channel_kinds, priors_for, smear
 from rtmeg.stages.common.projection import applied_projectors
 from rtmeg.stages.common.references import SPREAD_SAMPLES
 
@@ -65,7 +65,7 @@ class Segments:
         """The last warning of each kind."""
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
-        chain = applied_projectors(geometry.sensors, whitener)
+        self._chain = chain = applied_projectors(geometry.sensors, whitener)
         self._geometry, self._visit = geometry, visit
         self._priors_of = lru_cache(1)(lambda extent: priors_for(extent, whitener, chain))
         pieces = max(1, round(count / (SEGMENT_S * sfreq)))
@@ -140,7 +140,8 @@ class Segments:
         def latest(filters: Array) -> tuple[Array, float]:
             return own @ self._whitener.filters(filters), self._sfreq
 
-        found = find_interference(decomposed, priors, courses, latest, THRESHOLD)
+        moved = partial(smear, self._geometry, self._whitener, self._chain)
+        found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved)
         self.cautions |= {text[:8]: text for text in cautions(found, model, priors)}
         return found, model
 

@@ -14,20 +14,25 @@ DAMPING = 1e-2
 """Directions with less of the lead field's mean power hold noise, which does not move."""
 
 
-def carried(upstream: Upstream, cov: Array, then: HeadModel) -> Array:
-    """The whitened `cov`, with the brain's fields moved from the position `then` to the present.
+def change(old: Array, new: Array, damping: float = DAMPING) -> Array:
+    """The matrix that gives what a movement adds to a field of the brain.
 
-    The map is the ridge regression of the present lead field on the earlier one.
+    It is a ridge regression between the lead fields (channels, n, 3) before and after.
     """
+    sizes = np.sqrt(np.sum(old**2 + new**2, axis=(0, 2)))[:, None] + 1e-150
+    old, new = ((lead / sizes).reshape(len(lead), -1) for lead in (old, new))
+    gram = old @ old.T
+    gram[np.diag_indices(len(gram))] += damping * np.trace(gram) / len(gram)
+    return np.asarray(np.linalg.solve(gram, old @ (new - old).T).T)
+
+
+def carried(upstream: Upstream, cov: Array, then: HeadModel) -> Array:
+    """The whitened `cov`, with the brain's fields moved from the position `then` to the present."""
     now = upstream.geometry.head
     if then is now:
         return cov
     old, new = (upstream.lead(head.sparse_lead) for head in (then, now))
-    sizes = np.sqrt(np.sum(old**2 + new**2, axis=(0, 2)))[:, None] + 1e-150
-    old, new = ((lead / sizes).reshape(len(lead), -1) for lead in (old, new))
-    gram = old @ old.T
-    gram[np.diag_indices(len(gram))] += DAMPING * np.trace(gram) / len(gram)
-    move = np.eye(len(gram)) + np.linalg.solve(gram, old @ (new - old).T).T
+    move = np.eye(len(cov)) + change(old, new)
     return np.asarray(move @ cov @ move.T)
 
 

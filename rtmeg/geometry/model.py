@@ -104,10 +104,14 @@ class Geometry:
         moved.head, moved.stays, moved._rest = head, stays, rest
         if head is not self.head:
             moved.region = lru_cache(128)(moved._region)
-        moved.outgrown = (heads := _spread(rest, stays)) != self.extent.heads
+        moved.outgrown = (heads := _spread(rest, stays, 2 * MOVED_M)) != self.extent.heads
         if moved.outgrown and not (quick and self.extent.heads[0].shift(pose) < OUTGROWN_M):
             moved.extent, moved.outgrown = Extent(heads, self.still.extent), False
         return moved
+
+    def places(self) -> tuple[HeadModel, ...]:
+        """The head now, and at the earlier places that differ most."""
+        return _spread(self.head, self.stays, MOVED_M / 2)
 
     def _whitener(self, bads: frozenset[int]) -> Whitener:
         whitener = make_whitener(self.sensors, bads, self._noise)
@@ -125,12 +129,12 @@ def same_head(first: Head, second: Head) -> bool:
     return first.model_copy(update=FOR_DISPLAY) == second.model_copy(update=FOR_DISPLAY)
 
 
-def _spread(now: HeadModel, stays: tuple[Stay, ...]) -> tuple[HeadModel, ...]:
+def _spread(now: HeadModel, stays: tuple[Stay, ...], least: float) -> tuple[HeadModel, ...]:
     """`now`, and the earlier places that lie furthest from it and from each other."""
     heads = [now]
     while stays and len(heads) <= EARLIER_PLACES:
         apart = [min(head.shift(stay.head.sensors.pose) for head in heads) for stay in stays]
-        if max(apart) < MOVED_M * 2 * len(heads):
+        if max(apart) < least * len(heads):
             break
         heads.append(stays[int(np.argmax(apart))].head)
     return tuple(heads)

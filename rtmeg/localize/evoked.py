@@ -27,8 +27,9 @@ BASELINE_S, AFTER_S, LOWPASS_HZ = 0.2, 0.05, 40.0
 SECOND_SHARE, TURNS = 0.2, 3
 """A second dipole counts if it explains this share of what the first does. They are then fitted
 in turns, as the two auditory cortices would pull a single one towards the middle."""
-CLEAR = 5.0
-"""The z from which a peak counts. The best of a whole map reaches about 4 by chance."""
+CLEAR, SURE = 5.0, 7.0
+"""The z from which a peak counts, and from which it needs no caution. The best of a whole map
+reaches about 4 by chance, and 6 where a real brain's rhythms wax after a short baseline."""
 MANY_CHANNELS = 150
 """Fewer cannot spare the fifteen terms of distant fields, and lose only the uniform ones."""
 ENDINGS = ("ave.fif", "ave.fif.gz")
@@ -152,6 +153,8 @@ def find_response(average: Average, side: str | None) -> Answer:
         message = f"no response stands out in this window (z = {z:.1f}, and {CLEAR:g} is needed)."
         raise RtmegError(f"{message} Average more trials, or check --window and --side.")
     evidence = f"A dipole of {1e9 * moment:.0f} nA·m (z = {z:.1f})."
+    if z < SURE:
+        evidence += " That is faint, and may be ongoing activity. Confirm it with more trials."
     for other, _ in peaks[:index] + peaks[index + 1 :]:
         evidence += f" Another lies at {(1e3 * other.point).round().astype(int).tolist()} mm."
     shares = 100 * np.max([values for _, values in peaks], axis=0)

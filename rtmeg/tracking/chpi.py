@@ -129,7 +129,9 @@ class CoilLocator(Locator):
         ]
         self._renew(now, good)
         middle = now - len(samples) / self._sfreq / 2
-        left_out = tuple(index + 1 for index in np.flatnonzero(placed).tolist() if index not in used)
+        left_out = tuple(
+            index + 1 for index in np.flatnonzero(placed).tolist() if index not in used
+        )
         return Position(pose, middle, min(coils[i] for i in used), error, 0.0, coils, left_out)
 
     def _magnets(self, white: Array, good: Array) -> list[hpi.Magnet]:

@@ -12,7 +12,13 @@ from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.flow.position import Position
 from rtmeg.geometry.pose import applied, rigid_fit
 from rtmeg.geometry.sensors import normalise
-from rtmeg.tracking.locator import COIL_ERROR_M, Locator, Measurement, UnusableError, pose_from_coils
+from rtmeg.tracking.locator import (
+    COIL_ERROR_M,
+    Locator,
+    Measurement,
+    UnusableError,
+    pose_from_coils,
+)
 
 CHANNELS = [f"HLC00{coil}{axis}" for coil in "123" for axis in "123"]
 """x, y and z of the coils at the nasion, the left ear and the right ear."""

@@ -55,7 +55,12 @@ class Interference:
 
 
 def find_interference(
-    found: Decomposition, priors: Priors, courses: Courses, latest: Courses, threshold: float
+    found: Decomposition,
+    priors: Priors,
+    courses: Courses,
+    latest: Courses,
+    threshold: float,
+    smear: Callable[[Array], Array] = lambda fields: fields[:, :0],
 ) -> Interference:
     """Part what stands out into interference and brain.
 
@@ -64,6 +69,8 @@ def find_interference(
         courses: A long stretch of the data at a low rate.
         latest: The stretch that matters most, at the full rate.
         threshold: The least cosine of a component that is removed.
+        smear: How fields of the brain have changed within the data, as the head moved. The change
+            of a strong source is a component of its own, too fine to pass for brain by itself.
     """
     ratios = found.ratios[: found.count]
     patterns = found.patterns[:, : found.count] * np.sqrt(ratios)
@@ -77,7 +84,8 @@ def find_interference(
     fields, spared = np.hsplit(patterns @ mixing, [count])
     reads = _cautious_filters(fields, spared, found.model, priors)
     loads = found.patterns.T @ reads
-    scale = inverse_root(loads.T @ loads + (reads.T @ spared) @ (spared.T @ reads))
+    own = np.hstack([spared, smear(spared)]).T @ reads
+    scale = inverse_root(loads.T @ loads + own.T @ own)
     strengths, turn = principal(scale.T @ (loads.T * found.ratios @ loads) @ scale)
     strengths = np.maximum(strengths, 1)
     # Interference comes as a series of falling strengths. Weak components alone are chance.

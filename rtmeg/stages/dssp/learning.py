@@ -22,7 +22,7 @@ from rtmeg.methods.linalg import principal
 from rtmeg.methods.weighting import SLOW_SHARE, independent_share
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.cancelling import CancellingFit
-from rtmeg.stages.common.priors import channel_kinds, priors_for
+from rtmeg.stages.common.priors import channel_kinds, priors_for, smear
 from rtmeg.stages.common.references import SPREAD_SAMPLES, PowerGauge, Restored
 from rtmeg.stages.common.spatial import FADE_S, GLIDE_S, Fit, Fitter
 from rtmeg.stages.dssp.keys import Dssp, DsspReport
@@ -85,6 +85,7 @@ class LearningFitter(Fitter):
             lambda filters: upstream.coarse(filters, count),
             lambda filters: (upstream.recent(filters), self.layout.sfreq),
             settings.threshold,
+            partial(smear, upstream.geometry, whitener, fixed),
         )
         estimator = self._estimator(upstream, interference, model, priors, count)
         operator = self._operator(upstream, interference, estimator, count)
