@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import platform
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import mne
@@ -91,7 +92,7 @@ def stress(folder: Path) -> None:
 
 def head(folder: Path) -> None:
     table("Head", "CPU", "Added", "Median latency", "99th percentile", "Samples lost")
-    loads = {
+    loads: dict[str, Callable[[], Load]] = {
         "Not tracked": lambda: Load(folder, 40),
         "Tracked, still": lambda: tracking.tracked(folder, 40, restless=False),
         "Tracked, moves by 15 mm every 10 s": lambda: tracking.tracked(folder, 40, restless=True),

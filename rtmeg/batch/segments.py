@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.flow.carried import smear
 from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES
 from rtmeg.geometry.model import Geometry
@@ -17,7 +18,7 @@ from rtmeg.methods.dssp import background, level, noncausal
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
-from rtmeg.stages.common.priors import channel_kinds, priors_for, smear
+from rtmeg.stages.common.priors import channel_kinds, priors_for
 from rtmeg.stages.common.projection import applied_projectors
 from rtmeg.stages.common.references import SPREAD_SAMPLES
 

@@ -1,29 +1,48 @@
 """Covariances that were measured with the head elsewhere, as they would be where it is now."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.flow.linear_map import Chain, through
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Moments
 from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.noise import Whitener
 
 DAMPING = 1e-2
 """Directions with less of the lead field's mean power hold noise, which does not move."""
+PATTERN_DAMPING = 5e-4
+"""The same for the pattern of a strong source, which holds no more than the gains' errors."""
+
+_CHANGES: WeakKeyDictionary[HeadModel, dict[Hashable, Array]] = WeakKeyDictionary()
+"""Those that involve a head's present position, for as long as it is there."""
 
 
-def change(old: Array, new: Array, damping: float = DAMPING) -> Array:
-    """The matrix that gives what a movement adds to a field of the brain.
+def change(
+    now: HeadModel, then: HeadModel, whitener: Whitener, chain: Chain, back: bool = False
+) -> Array:
+    """The matrix that gives what the movement since `then`, or `back`, adds to a brain's field.
 
-    It is a ridge regression between the lead fields (channels, n, 3) before and after.
+    It is a ridge regression between the two whitened lead fields behind `chain`.
     """
-    sizes = np.sqrt(np.sum(old**2 + new**2, axis=(0, 2)))[:, None] + 1e-150
-    old, new = ((lead / sizes).reshape(len(lead), -1) for lead in (old, new))
-    gram = old @ old.T
-    gram[np.diag_indices(len(gram))] += damping * np.trace(gram) / len(gram)
-    return np.asarray(np.linalg.solve(gram, old @ (new - old).T).T)
+    # An adaptive operator is a DSSP, which leaves the fields of sources as they are.
+    chain = tuple(operator for operator in chain if not operator.adaptive)
+    known, key = _CHANGES.setdefault(now, {}), (then, whitener, chain, back)
+    if key not in known:
+        leads = [whitener.fields(through(chain, head.sparse_lead)) for head in (then, now)]
+        sizes = np.sqrt(sum(np.einsum("cnk,cnk->n", x, x) for x in leads)).repeat(3) + 1e-150
+        old, new = ((x.reshape(len(x), -1) / sizes).astype(np.float32) for x in leads)
+        old, new, damping = (new, old, PATTERN_DAMPING) if back else (old, new, DAMPING)
+        gram = (old @ old.T).astype(float)
+        gram[np.diag_indices(len(gram))] += damping * np.trace(gram) / len(gram)
+        known[key] = np.linalg.solve(gram, old @ (new - old).T).T
+    return known[key]
 
 
 def carried(upstream: Upstream, cov: Array, then: HeadModel) -> Array:
@@ -31,9 +50,15 @@ def carried(upstream: Upstream, cov: Array, then: HeadModel) -> Array:
     now = upstream.geometry.head
     if then is now:
         return cov
-    old, new = (upstream.lead(head.sparse_lead) for head in (then, now))
-    move = np.eye(len(cov)) + change(old, new)
+    move = np.eye(len(cov)) + change(now, then, upstream.whitener, upstream.chain)
     return np.asarray(move @ cov @ move.T)
+
+
+def smear(geometry: Geometry, whitener: Whitener, chain: Chain, fields: Array) -> Array:
+    """By how much the brain's `fields` (channels, k) differed at the head's earlier places."""
+    now, *earlier = geometry.places() if fields.size else [geometry.head]
+    changes = (change(now, then, whitener, chain, back=True) @ fields for then in earlier)
+    return np.hstack([fields[:, :0], *changes])
 
 
 def steadied(upstream: Upstream) -> bool:

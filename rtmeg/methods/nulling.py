@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.linalg import principal
 from rtmeg.methods.regional import visible_orientations
 
 CANDIDATES = 12
@@ -30,7 +31,11 @@ class Modes:
 def modes(lead: Array, count: int = CANDIDATES) -> Modes:
     """Up to `count` modes of a lead field of shape (channels, n, 3)."""
     flat = lead.reshape(len(lead), -1) / np.sqrt(lead.shape[1])
-    vectors, values, _ = np.linalg.svd(flat, full_matrices=False)
+    if flat.shape[1] > len(flat) / 2:  # a third of the time, which counts when a head moves
+        powers, vectors = principal(flat @ flat.T)
+        values = np.sqrt(powers)
+    else:
+        vectors, values, _ = np.linalg.svd(flat, full_matrices=False)
     count = min(count, int(np.sum(values > 1e-6 * values[0])))
     return Modes(vectors[:, :count], values[:count])
 

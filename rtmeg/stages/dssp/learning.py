@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.flow.carried import smear
 from rtmeg.flow.linear_map import LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
@@ -22,7 +23,7 @@ from rtmeg.methods.linalg import principal
 from rtmeg.methods.weighting import SLOW_SHARE, independent_share
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.cancelling import CancellingFit
-from rtmeg.stages.common.priors import channel_kinds, priors_for, smear
+from rtmeg.stages.common.priors import channel_kinds, priors_for
 from rtmeg.stages.common.references import SPREAD_SAMPLES, PowerGauge, Restored
 from rtmeg.stages.common.spatial import FADE_S, GLIDE_S, Fit, Fitter
 from rtmeg.stages.dssp.keys import Dssp, DsspReport
