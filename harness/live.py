@@ -1,6 +1,7 @@
 """Commands, services and LSL senders, driven from outside as users would."""
 
 import contextlib
+import os
 import re
 import subprocess
 import sys
@@ -54,7 +55,8 @@ class Process:
         self._log = Path(self._folder.name) / "output"
         with self._log.open("wb") as log:
             command = [*program, *map(str, arguments)]
-            self.child = subprocess.Popen(command, stdout=log, stderr=log, **options)
+            options.setdefault("stderr", log)
+            self.child = subprocess.Popen(command, stdout=log, **options)
 
     @property
     def output(self) -> str:
@@ -134,6 +136,22 @@ def connected(process: Process) -> Iterator[Remote]:
         with contextlib.closing(Remote(url, address)) as remote:
             remote.process = process
             yield remote
+
+
+@contextlib.contextmanager
+def full_pipe() -> Iterator[int]:
+    """A console that takes nothing more. POSIX only."""
+    source, sink = os.pipe()
+    os.set_blocking(sink, False)
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            os.write(sink, bytes(4096))
+    os.set_blocking(sink, True)
+    try:
+        yield sink
+    finally:
+        os.close(source)
+        os.close(sink)
 
 
 def serving(

@@ -20,6 +20,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.inputs.registry import make_source
 from rtmeg.service.acquisition import Acquisition
 from rtmeg.service.allocator import steady_allocator
+from rtmeg.service.ending import finish
 from rtmeg.service.markers import read_markers
 from rtmeg.service.positions import receive_positions
 from rtmeg.service.runtime import Runtime
@@ -50,10 +51,20 @@ def listen(settings: Control) -> socket.socket:
 
 
 class Service:
-    """A context in which the service runs. `folder` is where the config's paths start."""
+    """A context in which the service runs. `folder` is where the config's paths start.
 
-    def __init__(self, config: Config, folder: Path, patient: Simulated | None = None) -> None:
+    Leaving it waits until all recordings are written, or until `impatient` is set.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        folder: Path,
+        patient: Simulated | None = None,
+        impatient: threading.Event | None = None,
+    ) -> None:
         token_for(config.control)
+        self._impatient = impatient or threading.Event()
         self._config, self._folder, self._patient = config, folder, patient
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
@@ -70,11 +81,12 @@ class Service:
             host, port = listener.getsockname()[:2]
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
             self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-            self.runtime = stack.enter_context(contextlib.closing(Runtime(config, source.name)))
+            self.runtime = runtime = Runtime(config, source.name)
+            stack.callback(self._close)
             acquisition = Acquisition(self.runtime, source, self._stop)
             self.runtime.build()
             if config.record.start:
-                self.runtime.outputs.start_recording()
+                self.runtime.outputs.start_recording(runtime.lock)
             stack.callback(self._halt)
             self._spawn("acquisition", acquisition.run)
             for name in config.input.markers:
@@ -121,6 +133,11 @@ class Service:
     def _supervise(self) -> None:
         while not self._stop.wait(TICK_S):
             self.runtime.tick()
+
+    def _close(self) -> None:
+        unfinished = [each for each in self.runtime.outputs.recorders if not each.wait(0)]
+        self.runtime.close()
+        finish(unfinished, self._impatient)
 
     def _halt(self) -> None:
         self._stop.set()

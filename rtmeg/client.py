@@ -22,6 +22,15 @@ from numpy.typing import NDArray
 
 __all__ = ["Block", "Client"]
 
+_NEVER_SKIPPED = ("markers", "triggers")
+_QUEUE = 1000
+"""Messages that wait here. Once it is full, the service may be dropping the newest ones."""
+_DOUBT_S, _SETTLE_S = 0.5, 0.05
+"""A latest block that is this much older than the one before was may not be the latest. The client
+then reads on for so long, in which a backlog shows."""
+_KEEPALIVE = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 5, zmq.TCP_KEEPALIVE_INTVL: 1}
+"""Without it, a service whose computer lost power would never be connected to again."""
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -88,20 +97,34 @@ class Client:
         self._expected: dict[str, tuple[str, int]] = {}
         self._unnamed: deque[tuple[str, dict[str, Any], bytes, bytes]] = deque(maxlen=10_000)
         self._ready: deque[Block] = deque()
-        keys: dict[str, bytes | None] = {}
+        self._skipped: dict[str, Block] = {}
+        self._lags: dict[str, float] = {}
+        self._born = time.monotonic()
+        self._keys: dict[str, bytes] = {}
         if server_key:
-            own = (
+            public, secret = (
                 zmq.auth.load_certificate(fspath(client_key)) if client_key else zmq.curve_keypair()
             )
+            if secret is None:
+                raise ValueError(f"{client_key} holds no secret key. Name the .key_secret file.")
             server = zmq.auth.load_certificate(fspath(server_key))[0]
-            keys = {"curve_publickey": own[0], "curve_secretkey": own[1], "curve_serverkey": server}
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.setsockopt(zmq.LINGER, 0)
-        for option, key in keys.items():
-            setattr(self._socket, option, key)
-        self._socket.connect(address)
+            self._keys = {
+                "curve_publickey": public,
+                "curve_secretkey": secret,
+                "curve_serverkey": server,
+            }
+        self._socket = self._connect()
+
+    def _connect(self) -> "zmq.Socket[bytes]":
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+        for number, value in {zmq.LINGER: 0, zmq.RCVHWM: _QUEUE, **_KEEPALIVE}.items():
+            socket.setsockopt(number, value)
+        for option, key in self._keys.items():
+            setattr(socket, option, key)
+        socket.connect(self._address)
         for name in [*self._names, "meta"]:
-            self._socket.subscribe(f"{name}/")
+            socket.subscribe(f"{name}/")
+        return socket
 
     def describe(self) -> dict[str, dict[str, Any]]:
         """The latest description of every stream: channels, units, rate, delay, bad channels.
@@ -129,11 +152,12 @@ class Client:
             TimeoutError: If nothing came in that time.
         """
         deadline = self._deadline(self._timeout if timeout is None else timeout)
-        while self._latest and self._socket.poll(0):
-            self._read()
-        while not self._ready:
+        while True:
+            if self._latest:
+                self._catch_up()
+            if self._ready:
+                return self._ready.popleft()
             self._wait(deadline)
-        return self._ready.popleft()
 
     def close(self) -> None:
         """End the subscription. Leaving a `with` block does the same."""
@@ -160,6 +184,38 @@ class Client:
                 hint = "Is its input flowing?" if self._meta else "Is rtmeg running there?"
                 raise TimeoutError(f"nothing came from {self._address} in time. {hint}")
         self._read()
+
+    def _drain(self, seconds: float = 0.0) -> int:
+        count, end = 0, time.monotonic() + seconds
+        while self._socket.poll(int(1e3 * max(0, end - time.monotonic()))):
+            self._read()
+            count += 1
+        return count
+
+    def _present_lags(self) -> dict[str, float]:
+        now, blocks = time.monotonic(), [b for b in self._ready if b.stream not in _NEVER_SKIPPED]
+        return {block.stream: now - float(block.timestamps[-1]) for block in blocks}
+
+    def _catch_up(self) -> None:
+        """Leave in `_ready` only blocks that are the newest of their stream."""
+        count, age = self._drain(), time.monotonic() - self._born
+        lags = self._present_lags()
+        if any(lag - self._lags.get(name, lag - age) > _DOUBT_S for name, lag in lags.items()):
+            count += self._drain(_SETTLE_S)
+        self._lags |= self._present_lags()
+        if count >= 0.9 * _QUEUE:
+            self._reconnect()
+
+    def _reconnect(self) -> None:
+        """What waits behind a full queue is old. Its markers count until a new one flows."""
+        fresh, end = self._connect(), time.monotonic() + 1
+        while not fresh.poll(1) and time.monotonic() < end:
+            self._drain()
+        self._drain()
+        self._socket.close()
+        self._socket = fresh
+        self._skipped |= {b.stream: b for b in self._ready if b.stream not in _NEVER_SKIPPED}
+        self._ready = deque(block for block in self._ready if block.stream in _NEVER_SKIPPED)
 
     def _read(self) -> None:
         topic, text, stamps, samples = self._socket.recv_multipart()
@@ -192,6 +248,8 @@ class Client:
         first = header["first_sample"]
         run, expected = self._expected.get(name, (header["run"], first))
         restarted = run != header["run"]
+        if first < expected and not restarted:  # both connections had it
+            return True
         block = Block(
             stream=name,
             data=np.frombuffer(samples, "<f4").reshape(len(timestamps), header["n_channels"]),
@@ -207,9 +265,10 @@ class Client:
             labels=tuple(header.get("labels", ())),
         )
         self._expected[name] = header["run"], first + len(timestamps)
-        if self._latest and name not in ("markers", "triggers"):
-            for old in [old for old in self._ready if old.stream == name]:
+        if self._latest and name not in _NEVER_SKIPPED:
+            if old := next((each for each in self._ready if each.stream == name), None):
                 self._ready.remove(old)
+            if old := old or self._skipped.pop(name, None):
                 block = replace(
                     block,
                     flags=block.flags | (old.flags & {"gap"}),

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+from rtmeg import limits
+
 
 class RtmegError(Exception):
     """Bad input. The message names the cause and the fix; `field` is the config key at fault."""
@@ -26,6 +28,17 @@ class RateError(RtmegError):
 
 class NotFoundError(RtmegError):
     """A request for something that does not exist."""
+
+
+def refuse_excess(name: str, channels: int, sfreq: float, key: str, live: bool = True) -> None:
+    """For an input, before any memory is set aside for it."""
+    if channels > limits.CHANNELS:
+        message = f"'{name}' has {channels} channels; the limit is {limits.CHANNELS}. Send fewer."
+        raise RtmegError(message, key)
+    most = min(limits.SFREQ_HZ, limits.VALUES_PER_S / max(channels, 1)) if live else limits.SFREQ_HZ
+    if not sfreq <= most:
+        message = f"'{name}' has a rate of {sfreq:g} Hz; with {channels} channels the limit is"
+        raise RtmegError(f"{message} {most:.0f} Hz. Lower it.", key)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

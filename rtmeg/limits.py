@@ -2,6 +2,8 @@
 
 CHANNELS = 2048
 SFREQ_HZ = 50_000
+VALUES_PER_S = 25_000_000
+"""Of a live input, whose queues are sized by it: 1024 channels at 24 kHz."""
 STREAMS = 32
 REGIONS = 64
 WINDOW_S = 600

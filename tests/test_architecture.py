@@ -18,7 +18,7 @@ from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Window
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.inputs.registry import SOURCES
-from rtmeg.inputs.source import LostError
+from rtmeg.inputs.source import LostError, Source
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.stages.registry import METHODS
 from tests.conftest import ROOT
@@ -61,7 +61,7 @@ def test_a_fitter_follows_the_geometry_that_comes_with_the_fit(name):
     assert name == "hfc" or relative(followed, before) > 1e-3  # uniform fields have no origin
 
 
-class QueuedSource:
+class QueuedSource(Source):
     """A `Source` that owes nothing to LSL. None in its queue ends the connection."""
 
     name = "queued"
@@ -88,7 +88,7 @@ class QueuedSource:
     def backlog(self):
         return 0
 
-    synchronise = superseded = unchanged = backlog
+    unchanged = backlog
 
 
 def test_the_service_runs_on_any_source(tmp_path, stack, monkeypatch):

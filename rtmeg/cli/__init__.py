@@ -1,23 +1,14 @@
 """The `rtmeg` command."""
 
 import logging
-import signal
 import sys
-from types import FrameType
-from typing import NoReturn
 
+from rtmeg.cli.signals import stop_on_signals
 from rtmeg.errors import RtmegError
 
 
-def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, signal.SIG_IGN)  # a second one must not cut the clean-up short
-    raise KeyboardInterrupt
-
-
 def main() -> None:
-    signal.signal(signal.SIGINT, _interrupt)
-    signal.signal(signal.SIGTERM, _interrupt)
+    stop_on_signals()
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("rtmeg").setLevel(logging.INFO)
     logging.getLogger("pyxdf").setLevel(logging.ERROR)

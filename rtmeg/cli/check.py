@@ -10,7 +10,8 @@ from rtmeg.engine.regions import region_map
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
-from rtmeg.inputs.registry import chosen, make_source, read_header
+from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
+from rtmeg.outputs.keys import client_keys, read_key
 from rtmeg.web.security import token_for
 
 
@@ -20,6 +21,11 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     config = load_config(path)
     token_for(config.control)
     warnings = []
+    if config.publish.curve_key:
+        read_key(config.publish.curve_key, "secret", "publish.curve_key")
+    if config.publish.curve_clients:
+        client_keys(config.publish.curve_clients)
+    check_markers(config.input)
     if config.input.sensors or not chosen(config.input):
         sensors = load_sensors(config.input)
         sfreq = sensors.info["sfreq"]
@@ -79,7 +85,7 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     elif config.regions:
         print("Add --picture FILE.png to see the regions in the head.")
     if not chosen(config.input):
-        warnings.append("input.lsl is not set. `process` does without it, but `serve` needs it.")
+        warnings.append("input.lsl is not set, nor input.fieldtrip. `serve` needs one of them.")
     for warning in [*engine.warnings(), *warnings]:
         print(f"warning: {warning}")
     print("The config is valid. Adaptive streams are shown as they start, before any data.")

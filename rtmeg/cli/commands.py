@@ -120,21 +120,34 @@ def serve(config: ConfigFile) -> None:
 
 @app.command()
 def replay(
+    context: typer.Context,
     recording: RecordingFile,
     name: Annotated[str, Option(help="Name of the LSL stream.")] = "rtmeg-replay",
     loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
     wait: Annotated[bool, Option("--wait", help="Begin when a consumer has connected.")] = False,
-    block_ms: Annotated[float, Option(min=0, max=1000, help="Length of a block.")] = 10,
+    block_ms: Annotated[
+        float,
+        Option(
+            min=0, max=1000, help="Length of a block; in a buffer, the bridge's own unless given."
+        ),
+    ] = 10,
     speed: Speed = 1,
     scope: Reach = Scope.machine,
     peers: Peers = None,
+    fieldtrip: Annotated[
+        int | None,
+        Option(
+            metavar="PORT", min=0, max=65_535, help="Serve a FieldTrip buffer on loopback instead."
+        ),
+    ] = None,
 ) -> None:
     """Play a recording as an LSL stream, and its annotations as `NAME-markers`."""
     with contextlib.suppress(KeyboardInterrupt):
         from rtmeg.cli import sources
 
         sources.set_scope(scope, peers or ())
-        sources.replay(recording, name, loop, wait, block_ms, speed)
+        given = getattr(context.get_parameter_source("block_ms"), "name", "") != "DEFAULT"
+        sources.replay(recording, name, fieldtrip, loop, wait, block_ms if given else None, speed)
 
 
 @app.command()
@@ -249,7 +262,10 @@ def streams(
 
 @app.command()
 def init(
-    source: Annotated[str, Argument(help="A recording, a table of sensors, or a stream's name.")],
+    source: Annotated[
+        str,
+        Argument(help="A recording, a table of sensors, a stream's name, or a buffer's HOST:PORT."),
+    ],
     out: Annotated[Path, Option(help="The file to write.")] = Path("service.toml"),
     scope: Reach = Scope.machine,
     peers: Peers = None,

@@ -16,6 +16,8 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 
 from rtmeg.app import Service
+from rtmeg.cli.messages import unblocked_messages
+from rtmeg.cli.signals import IMPATIENT
 from rtmeg.cli.terminal import console, table
 from rtmeg.config import Config, load_config, patch_config
 from rtmeg.errors import RtmegError
@@ -48,7 +50,8 @@ def run_demo(
     patient = Patient(config.input.lsl or "", system, seed, on_s, off_s, kind=kind, moves=moves)
     set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
-    with Service(config, folder, patient) as service, _playing(player, patient, speed):
+    service = Service(config, folder, patient, IMPATIENT)
+    with unblocked_messages(), service, _playing(player, patient, speed):
         address = service.runtime.outputs.publisher.address
         while (state := service.runtime.state())[0] != "streaming":
             if state[0] == "error":

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import re
+import sys
 from collections import Counter
 from pathlib import Path
 from string import Template
@@ -15,9 +17,12 @@ from rtmeg.batch.survey import tracking_for
 from rtmeg.config import parse_config
 from rtmeg.errors import RtmegError
 from rtmeg.files.formats import open_recording
+from rtmeg.flow.description import Description
 from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.pose import stated_pose
 from rtmeg.geometry.sensors import load_sensors, read_sensors
 from rtmeg.inputs.registry import make_source, read_header
+from rtmeg.settings.address import SCHEME
 from rtmeg.tracking.hlc import columns_of
 
 TEMPLATE = Path(__file__).with_name("template.toml")
@@ -40,16 +45,17 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         with contextlib.suppress(RtmegError), open_recording(path) as recording:
             tracking = tracking_for(recording)
         lines.append('lsl = "rtmeg-replay"  # the stream\'s name; `rtmeg streams` lists them')
+        lines.append('# fieldtrip = "acquisition-pc:1972"  # a FieldTrip buffer, in place of lsl')
         lines.append(f"sensors = {_quoted(_relative(path, out.parent))}")
     else:
-        try:
-            keys = {"lsl": source, "scope": scope, "peers": peers}
-            header = read_header(make_source(parse_config({"input": keys}).input))
-        except RtmegError as error:
-            raise RtmegError(f"there is no file {source}, and {error.message}") from error
+        key, header = _live(source, scope, peers)
+        for caution in header.cautions:
+            print(f"warning: {caution}", file=sys.stderr)
         info, tracking = header.info, "hlc" if columns_of(header.labels) else None
-        lines.append(f"lsl = {_quoted(source)}")
+        lines.append(f"{key} = {_quoted(source)}")
         note = "not needed, as the stream has the coils' positions"
+        if info and stated_pose(info) is None:
+            note = "it would add the head's position and shape, which this input lacks"
         if info is None:
             note = "NEEDED: name a recording of this system, or a table of sensors"
         lines.append(f'# sensors = "subject_raw.fif"  # {note}')
@@ -71,6 +77,18 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         file.write(text)
     step = "name a sensors file in it, and run" if info is None else "run"
     print(f"Wrote {out}. Next, {step}: rtmeg check {out}")
+
+
+def _live(source: str, scope: str, peers: list[str]) -> tuple[str, Description]:
+    """The key of `[input]` under which a sender answers, and its header."""
+    keys = ["lsl", "fieldtrip"] if re.fullmatch(r"\S+:\d+", source) else ["lsl"]
+    for key in ["fieldtrip"] if source.startswith(SCHEME) else keys:
+        try:
+            settings = parse_config({"input": {key: source, "scope": scope, "peers": peers}}).input
+            return key, read_header(make_source(settings))
+        except RtmegError as error:
+            cause = error.message
+    raise RtmegError(f"there is no file {source}, and {cause[0].lower()}{cause[1:]}")
 
 
 def _survey(info: mne.Info | None) -> tuple[str, Array]:

@@ -4,13 +4,16 @@ import logging
 from pathlib import Path
 
 from rtmeg.app import Service
+from rtmeg.cli.messages import unblocked_messages
+from rtmeg.cli.signals import IMPATIENT
 from rtmeg.config import load_config
 
 log = logging.getLogger(__name__)
 
 
 def serve(path: Path) -> None:
-    with Service(load_config(path), path.absolute().parent) as service:
+    config, folder = load_config(path), path.absolute().parent
+    with unblocked_messages(), Service(config, folder, impatient=IMPATIENT) as service:
         runtime = service.runtime
         print(f"Dashboard and control: {service.url}")
         print(f"Streams: {runtime.outputs.publisher.address}")
@@ -20,6 +23,7 @@ def serve(path: Path) -> None:
                 warnings = runtime.engine.warnings() if runtime.engine else []
             for warning in [
                 *warnings,
+                *(runtime.notes.held() if runtime.counters.processed else []),
                 *(runtime.aligner.warnings(runtime.config.head) if runtime.aligner else []),
             ]:
                 # The figures in a warning change with each refit.

@@ -12,6 +12,7 @@ from mne.io.constants import FIFF
 from rtmeg.arrays import Array
 from rtmeg.engine.regions import RegionMap
 from rtmeg.errors import RtmegError
+from rtmeg.files.names import refuse_device
 from rtmeg.geometry.head import HeadModel
 from rtmeg.localize.search import Answer
 
@@ -21,6 +22,7 @@ TALK_DB = (-40, 0)
 
 
 def check_target(path: Path, overwrite: bool) -> None:
+    refuse_device(path.name, "--picture")
     if path.suffix.lower() != ".png" or not path.parent.is_dir():
         raise RtmegError(f"--picture names a PNG file in a folder that exists, not {path}.")
     if path.exists() and not overwrite:

@@ -187,7 +187,9 @@ class Engine:
         parts = self.tree, self.geometry, now, self.diagnosis, self.screen
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             follow = self._behind and self._schedule.may_follow(now)
-            return Job(*parts, proposal=False, following=True) if follow else None
+            if follow or any(queue.full for queue in self.tree.queues.values()):
+                return Job(*parts, proposal=False, following=True)
+            return None
         self._schedule.started(now, urgent)
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S
         if not hasty:

@@ -64,7 +64,7 @@ class Job:
         """Whether `tree` is new, so that any failure rejects it."""
         self._skip_diagnosis = skip_diagnosis or following
         self._following = following
-        """Whether it refits only what a movement of the head has made stale."""
+        """Whether it refits only what a movement of the head has made stale, if anything."""
         self._geometry, self._pose = geometry, tree.tracker.position.pose
         self._diagnosis = diagnosis
         self._failing = {

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from rtmeg.files.xdf_reader import INPUT_STREAMS, XdfFile
 from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.pose import POSITIONS, write_positions
 
+log = logging.getLogger(__name__)
+
 
 def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
     """Write the input as `input_raw.fif`, other streams likewise, its events and head positions."""
@@ -21,6 +24,8 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
         if not file.own:
             raise RtmegError(f"rtmeg did not record {path}. Use `rtmeg process` or pyxdf on it.")
         streams = {"input": in_si(file.input())}
+        for caution in streams["input"].description.cautions:
+            log.warning("warning: %s", caution)
         for stream in file.streams:
             name, number = stream.description.name, 1
             if name not in INPUT_STREAMS:
@@ -28,8 +33,8 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
                     name = f"{stream.description.name}-{(number := number + 1)}"
                 streams[name] = stream
         paths = fif.targets(folder, streams, overwrite)
-        log, track = folder / "events.json", streams["input"].irregular.get(RECORDED)
-        others = [log, folder / POSITIONS] if track else [log]
+        events, track = folder / "events.json", streams["input"].irregular.get(RECORDED)
+        others = [events, folder / POSITIONS] if track else [events]
         fif.refuse_existing(others, overwrite)
         bads = {name for event in file.events for name in event.get("bads", ())}
         for name, stream in streams.items():
@@ -38,7 +43,7 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
                 stream.description, sorted({*source["bads"], *bads}) if source else ()
             )
             save_fif(paths[name], info, stream.read, stream.n_samples, stream.annotations)
-        log.write_text(json.dumps(file.events, indent=1), "utf-8")
+        events.write_text(json.dumps(file.events, indent=1), "utf-8")
         if track:
             times = streams["input"].seconds(track.timestamps)
             write_positions(folder / POSITIONS, np.column_stack([times, track.samples[:, :9]]))

@@ -9,6 +9,7 @@ from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
+from rtmeg.files.names import refuse_device
 from rtmeg.flow.annotations import Annotation, annotated
 from rtmeg.flow.description import Description
 
@@ -48,6 +49,8 @@ def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
 def targets(folder: Path, names: Collection[str], overwrite: bool) -> dict[str, Path]:
     """Where each stream's file goes, checked before any work is done."""
     paths = {name: folder / f"{name}_raw.fif" for name in names}
+    for path in paths.values():
+        refuse_device(path.name)
     refuse_existing(paths.values(), overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)

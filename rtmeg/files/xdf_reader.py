@@ -16,6 +16,7 @@ from rtmeg.files.recording import Irregular, Recording
 from rtmeg.files.spool import Spool
 from rtmeg.files.xdf_writer import FORMAT_VERSION
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
+from rtmeg.flow.rate import rate_warning
 from rtmeg.geometry import files
 
 INPUT_STREAMS = ("raw", "triggers", "auxiliary")
@@ -75,6 +76,8 @@ class XdfFile:
             elif len(stamps):
                 read = self._spools[stream["info"]["stream_id"]].read
                 if description.sfreq > 0:
+                    if text := rate_warning(description.name, description.sfreq, stamps):
+                        description = replace(description, cautions=(text,))
                     self.streams.append(Recording(description, len(stamps), read, stamps))
                 else:
                     part = Irregular(description.labels, read(0, len(stamps)), stamps)

@@ -26,6 +26,8 @@ class Description:
     """Whether MNE or rtmeg wrote the names and units, so that a scanner's quirks do not apply."""
     key: str = "input.lsl"
     """The config key that chooses this source, for error messages."""
+    cautions: tuple[str, ...] = ()
+    """What a user should know of it."""
 
     @classmethod
     def of_info(cls, name: str, info: mne.Info) -> "Description":

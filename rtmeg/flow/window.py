@@ -19,6 +19,9 @@ RECENT_S = 2.0
 """Samples kept as they are: one default interval between refits."""
 COARSE_S, COARSE_HZ = 30.0, 100.0
 """Samples kept at a low rate, to tell slow components from fast ones over several breaths."""
+QUEUED_S, MOST_QUEUED_S = 4.0, 30.0
+"""Queued samples are taken in after the first, even if no refit is due. Beyond the second, which
+takes a hung worker, the oldest are left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +134,12 @@ def _last(old: Array | None, new: Array, count: int) -> Array:
 
 
 class WindowQueue:
-    """The block path's end of a window: it only queues blocks, at most a window of them."""
+    """The block path's end of a window: it only queues blocks, which a job then takes in."""
 
     def __init__(self, length: int, sfreq: float) -> None:
         self.window = Window(length, sfreq, History(length, sfreq))
         self._queue: deque[Array] = deque()
+        self._most = min(length, MOST_QUEUED_S * sfreq)
         self._queued = 0
         self._position = 0
 
@@ -143,8 +147,12 @@ class WindowQueue:
         self._queue.append(samples)
         self._queued += len(samples)
         self._position += len(samples)
-        while self._queued - len(self._queue[0]) >= self.window.length:
+        while self._queued - len(self._queue[0]) >= self._most:
             self._queued -= len(self._queue.popleft())
+
+    @property
+    def full(self) -> bool:
+        return self._queued >= QUEUED_S * self.window.sfreq
 
     def snapshot(self) -> tuple[Window, list[Array], int]:
         """The window, and the arguments with which to extend it."""

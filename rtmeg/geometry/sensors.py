@@ -84,6 +84,14 @@ class Sensors:
         other.moved = moved
         return other
 
+    def same_as(self, other: "Sensors") -> bool:
+        """Whether operators for one of the two suit the other."""
+        own, theirs = (
+            [*each.fingerprint, sorted(each.bads), [p["r"] for p in each.info["dig"] or ()]]
+            for each in (self, other)
+        )
+        return not mne.utils.object_diff(own, theirs)
+
     @property
     def lowpass_hz(self) -> float:
         """The scanner's low-pass; infinite where the info only gives half its own rate."""

@@ -9,12 +9,14 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.methods.linalg import complement
 from rtmeg.settings.text import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt")
+LONGEST_LINE = 10_000
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 COLUMNS = (
     ("name", "label", "channel", "channelname", "sensor"),
@@ -40,9 +42,14 @@ def magnetometers(
 def read_table(path: Path, unit: str | None = None) -> mne.Info:
     """Read a table with the columns name, x, y, z, ox, oy, oz, in any order."""
     lines = read_text(path).split("\n")
+    if max(map(len, lines)) > LONGEST_LINE:
+        raise RtmegError(
+            f"{path} has lines too long for a table of sensors. Give each its own row."
+        )
     start, delimiter, columns = _find_header(lines, path)
     header = _cells(lines[start], delimiter)
-    names, rows = [], []
+    names: list[str] = []
+    rows = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _cells(line, delimiter)
         if not any(cells) or cells[0].startswith("#") or cells == header:
@@ -53,6 +60,9 @@ def read_table(path: Path, unit: str | None = None) -> mne.Info:
             raise RtmegError(f"{message}. Mend the row, or start it with # to skip it.")
         if cells[columns[0]].lower() in ("total", "sum", "mean", "average"):
             raise RtmegError(f"{where}: '{cells[columns[0]]}' is no sensor. Remove the row.")
+        if len(names) == limits.CHANNELS:
+            message = f"{path} lists more than {limits.CHANNELS} sensors, which is the limit."
+            raise RtmegError(f"{message} Check that it is the right file.")
         if cells[columns[0]] in names:
             raise RtmegError(f"{where}: the name '{cells[columns[0]]}' appears twice. Remove one.")
         names.append(cells[columns[0]])

@@ -3,9 +3,8 @@
 import numpy as np
 from mne.io.constants import FIFF
 
-from rtmeg import limits
 from rtmeg.arrays import Array
-from rtmeg.errors import RtmegError, listing
+from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.flow import units
 from rtmeg.flow.block import Kind, Layout
 from rtmeg.flow.description import Description
@@ -27,10 +26,21 @@ class Aligner:
         if source.format == "string" or source.sfreq <= 0:
             message = f"'{source.name}' has no regular numeric samples. Name the MEG stream."
             raise RtmegError(message, source.key)
-        if len(source.labels) > limits.CHANNELS:
-            message = f"'{source.name}' has {len(source.labels)} channels; the limit is"
-            raise RtmegError(f"{message} {limits.CHANNELS}. Send fewer.", source.key)
-        self._warnings: list[str] = []
+        refuse_excess(source.name, len(source.labels), source.sfreq, source.key, live=False)
+        self._warnings = list(source.cautions)
+        own, used = (
+            each and (each.compensation_grade or 0) for each in (source.info, sensors.info)
+        )
+        if (
+            source.info
+            and source.info["comps"]
+            and own != used
+            and settings.compensation_grade is None
+        ):
+            self._warnings.append(
+                f"'{source.name}' has the compensation grade {own}, but input.sensors has {used}, "
+                f"which is used. Set input.compensation_grade = {own}."
+            )
         if source.exact:
             if settings.unit or settings.grad_unit:
                 self._warnings.append("input.unit is not applied: this input states its own units.")
@@ -136,10 +146,9 @@ class Aligner:
         if factor is None:
             message = f"'{unit}' is no unit for {channel['ch_name']}. Set one of"
             raise RtmegError(f"{message} {', '.join(LIKELY[kind])}, counts or a power of ten.", key)
-        if kind == "grad" and units.lacks_length(unit) and not self._warnings:
-            self._warnings.append(
-                f"The gradiometers' '{unit}' is read as {unit}/m. If it is {unit}/cm, set {key}."
-            )
+        if kind == "grad" and units.lacks_length(unit):
+            text = f"The gradiometers' '{unit}' is read as {unit}/m. If it is {unit}/cm, set {key}."
+            self._warnings += [text] * (text not in self._warnings)
         return factor
 
     def _check_amplitude(self, meg: Array) -> None:

@@ -44,6 +44,11 @@ class Intake:
         self._lost += count
         self._gap = True
 
+    def miss(self, count: int) -> None:
+        """The same for samples that the source has counted, so that no estimate adds to them."""
+        self.lose(count)
+        self.finder.last = None
+
     def skip(self, samples: Array, timestamps: Array) -> dict[str, SampleBlock]:
         """Refuse a chunk, but return it for the recording."""
         parts = self.aligner.split(samples)

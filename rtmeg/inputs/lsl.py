@@ -1,7 +1,11 @@
 """Lab Streaming Layer as a source: finding streams, and reading one."""
 
 import socket
+import time
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -9,11 +13,11 @@ import numpy as np
 import pylsl.util
 
 from rtmeg.arrays import Array
-from rtmeg.errors import RtmegError, listing
+from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.files.header import parse
 from rtmeg.flow.description import Description
 from rtmeg.inputs.lsl_scope import set_scope
-from rtmeg.inputs.source import AbsentError, LostError
+from rtmeg.inputs.source import AbsentError, LostError, Source
 from rtmeg.settings.sections import Input
 
 GONE = (pylsl.util.LostError, pylsl.util.TimeoutError)
@@ -51,10 +55,14 @@ class Inlet:
     """One connection to one sender. It never recovers by itself, so that a loss shows."""
 
     def __init__(self, found: Any) -> None:
+        refuse_excess(found.name(), found.channel_count(), found.nominal_srate(), "input.lsl")
         self._inlet = pylsl.StreamInlet(found, max_buflen=BUFFER_S, recover=False, as_numpy=True)
         self._local = found.hostname() == socket.gethostname()
         self._offset = 0.0
-        self._filled = False
+        self._queue: deque[tuple[Array, Array]] = deque()
+        self._queued = self._half_taken = 0
+        self._vanished: int | None = None
+        """Once the sender has gone: the samples that had come, but went with it."""
         try:
             header = self._inlet.info(TIMEOUT_S).as_xml()
             self.description: Description = parse(ElementTree.fromstring(header))
@@ -77,35 +85,64 @@ class Inlet:
         """Take liblsl's latest estimate of the clock offset, if it has one; return the change."""
         try:
             offset = self._inlet.time_correction(0.0)
-        except pylsl.util.TimeoutError:
+        except GONE:  # `pull` reports a loss, after the last samples
             return 0.0
-        except GONE as error:
-            raise LostError from error
         # A sender on this machine shares the clock, and the estimate would only add noise.
         before, self._offset = self._offset, 0.0 if self._local and abs(offset) < 0.005 else offset
         return self._offset - before
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
+        """Once the sender has gone, liblsl hands out nothing more. So all is taken out at once."""
+        if self._vanished is None:
+            try:
+                while self._take(0.0 if self._queue else timeout):
+                    pass
+            except GONE:
+                self._vanished = self._half_taken + int(self._inlet.samples_available())
+        if self._queue:
+            self._queued -= len(self._queue[0][1])
+            return self._queue.popleft()
+        if self._vanished is not None:
+            raise LostError(count=self._vanished)
+        return np.zeros((0, len(self.description.labels))), np.zeros(0)
+
+    def _take(self, timeout: float) -> bool:
+        """Queue one chunk, and tell whether more may be waiting."""
+        first, stamp = self._inlet.pull_chunk(timeout, 1)
+        if not len(stamp):
+            return False
+        if first.dtype == object:  # texts come one by one
+            self._add(first, stamp)
+            return True
+        samples = np.empty((self._most, first.shape[1]), first.dtype)
+        samples[0], marks = first, samples.view(f"u{first.itemsize}")[1:, -1]
+        marks[:] = unwritten = np.iinfo(marks.dtype).max // 3
         try:
-            samples, timestamps = self._inlet.pull_chunk(timeout, self._most, min_samples=1)
-        except GONE as error:
-            raise LostError from error
-        self._filled = len(timestamps) == self._most
-        return samples, np.asarray(timestamps + self._offset)
+            stamps = self._inlet.pull_chunk(0.0, self._most - 1, samples[1:])[1]
+        except GONE:  # it keeps to itself the timestamps of those that it had got by then
+            self._half_taken = int(np.count_nonzero(marks != unwritten))
+            self._add(first, stamp)
+            raise
+        self._add(samples[: 1 + len(stamps)], np.concatenate([stamp, stamps]))
+        return 1 + len(stamps) == self._most and self._queued < BUFFER_S * self.description.sfreq
+
+    def _add(self, samples: Array, stamps: Array) -> None:
+        self._queue.append((samples, stamps + self._offset))
+        self._queued += len(stamps)
 
     def backlog(self) -> int:
-        return int(self._inlet.samples_available()) if self._filled else 0
+        return self._queued
 
     def close(self) -> None:
         self._inlet.close_stream()
 
 
-def first_named(name: str) -> Inlet | None:
-    """Any stream of this name, after one search."""
-    return next((Inlet(found) for found in _visible() if found.name() == name), None)
+def senders_named(name: str) -> dict[str, Callable[[], Inlet]]:
+    """After one search: how to connect to each, by an identifier that a restart changes."""
+    return {found.uid(): partial(Inlet, found) for found in _visible() if found.name() == name}
 
 
-class LslSource:
+class LslSource(Source):
     """The `Source` for the one stream that is named `input.lsl`."""
 
     def __init__(self, settings: Input) -> None:
@@ -117,9 +154,12 @@ class LslSource:
         self._silent: str | None = None
         """Of a sender that stalled and has a successor."""
         self._seen: list[Any] = []
-        # The first search runs while the caller builds its operators.
+        self._search: Future[list[Any]] | None = None
+        self._begin_search()  # it runs while the caller builds its operators
+
+    def _begin_search(self) -> None:
         pool = ThreadPoolExecutor(1)
-        self._search: Future[list[Any]] | None = pool.submit(_visible)
+        self._search, self._searched = pool.submit(_visible), time.monotonic()
         pool.shutdown(wait=False)
 
     def connect(self) -> Description:
@@ -150,6 +190,10 @@ class LslSource:
         return self._connected.synchronise()
 
     def superseded(self) -> bool:
+        if not self._search or time.monotonic() - self._searched > TIMEOUT_S:
+            self._begin_search()
+        if not self._search or not self._search.done():
+            return False
         if other := any(found.uid() != self._uid for found in self._named()):
             self._silent = self._uid
         return other
@@ -159,7 +203,7 @@ class LslSource:
 
     def close(self) -> None:
         if inlet := self._inlet:
-            self._inlet = None
+            self._inlet = self._search = None
             inlet.close()
 
     @property

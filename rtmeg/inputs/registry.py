@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 from rtmeg.errors import RtmegError
 from rtmeg.flow.description import Description
+from rtmeg.inputs.fieldtrip import FieldTripSource
 from rtmeg.inputs.lsl import LslSource
+from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.inputs.source import LostError, Source
 from rtmeg.settings.sections import Input
 
-SOURCES: dict[str, Callable[[Input], Source]] = {"lsl": LslSource}
+SOURCES: dict[str, Callable[[Input], Source]] = {"lsl": LslSource, "fieldtrip": FieldTripSource}
 """By the key of `[input]` that chooses each."""
 
 
@@ -21,10 +23,20 @@ def chosen(settings: Input) -> str | None:
     return keys[0] if keys else None
 
 
+def check_markers(settings: Input) -> None:
+    for name in settings.markers:
+        if [settings.lsl, *settings.markers].count(name) > 1:
+            cause = "the MEG stream" if name == settings.lsl else "listed twice"
+            raise RtmegError(f"'{name}' is {cause}. Remove it there.", "input.markers")
+
+
 def make_source(settings: Input) -> Source:
     """The live input that `settings` names. It connects only when it is asked to."""
     if not (key := chosen(settings)):
-        raise RtmegError("is required. `rtmeg streams` lists the names in reach.", "input.lsl")
+        message = "is required, or else input.fieldtrip. `rtmeg streams` lists the names in reach."
+        raise RtmegError(message, "input.lsl")
+    check_markers(settings)
+    set_scope(settings.scope, settings.peers)  # markers and positions come over LSL in any case
     return SOURCES[key](settings)
 
 
@@ -34,4 +46,5 @@ def read_header(source: Source) -> Description:
         try:
             return source.connect()
         except LostError as error:
-            raise RtmegError(f"'{source.name}' did not answer. Check its sender.") from error
+            cause = str(error) or f"'{source.name}' did not answer."
+            raise RtmegError(f"{cause} Check the sender.") from error

@@ -1,4 +1,4 @@
-"""Send samples over LSL at the pace of a scanner."""
+"""Send samples at the pace of a scanner, over LSL or into a FieldTrip buffer."""
 
 import threading
 from collections.abc import Iterable, Iterator
@@ -8,12 +8,17 @@ import numpy as np
 
 from rtmeg import clock
 from rtmeg.arrays import Array
+from rtmeg.fieldtrip.bridges import CtfBridge, NeuromagBridge
+from rtmeg.fieldtrip.protocol import Event
+from rtmeg.fieldtrip.server import BufferServer
 from rtmeg.files.recording import Recording
 from rtmeg.flow.description import Description
 from rtmeg.outputs.outlet import Outlet
 
 LINGER_S = 0.5
 """An outlet that closes discards what it has not yet sent."""
+FETCHED_S = 10.0
+"""A buffer stays this long for a reader that is behind."""
 
 
 class Chunk(NamedTuple):
@@ -36,19 +41,49 @@ class Player:
             pass
 
     def play(self, chunks: Iterable[Chunk], stop: threading.Event, speed: float = 1.0) -> None:
-        """Push each chunk when its last sample is due. Timestamps count samples at any speed."""
-        start, sent = clock.now(), 0
-        for samples, markers in chunks:
-            times = (sent + np.arange(len(samples))) / self._sfreq
-            if stop.wait(max(0, start + times[-1] / speed - clock.now())):
-                return
+        for (samples, markers), times in _paced(chunks, self._sfreq, stop, speed):
             for index, label in markers if self._markers else ():
                 assert self._markers
-                self._markers.mark(label, start + times[index])
-            self._outlet.push(samples, start + times)
-            sent += len(samples)
+                self._markers.mark(label, times[index])
+            self._outlet.push(samples, times)
             self.sent += len(samples)
         stop.wait(LINGER_S)
+
+
+class BufferPlayer:
+    """A FieldTrip buffer that a `bridge` fills. Markers become events."""
+
+    def __init__(self, bridge: NeuromagBridge | CtfBridge, server: BufferServer) -> None:
+        self.sent = 0
+        self._bridge, self._server = bridge, server
+        server.begin(bridge.header)
+
+    def wait_for_consumer(self, stop: threading.Event) -> None:
+        while not self._server.awaited.wait(0.02) and not stop.is_set():
+            pass
+
+    def play(self, chunks: Iterable[Chunk], stop: threading.Event, speed: float = 1.0) -> None:
+        for (samples, markers), _ in _paced(chunks, self._bridge.header.sfreq, stop, speed):
+            values, events = self._bridge.convert(samples)
+            self._server.put(
+                values, [*events, *(Event("marker", text, at) for at, text in markers)]
+            )
+            self.sent += len(samples)
+        self._server.linger(FETCHED_S)
+        stop.wait(LINGER_S)
+
+
+def _paced(
+    chunks: Iterable[Chunk], sfreq: float, stop: threading.Event, speed: float
+) -> Iterator[tuple[Chunk, Array]]:
+    """Each chunk when its last sample is due, with timestamps that count samples at any speed."""
+    start, sent = clock.now(), 0
+    for chunk in chunks:
+        times = (sent + np.arange(len(chunk.samples))) / sfreq
+        if stop.wait(max(0, start + times[-1] / speed - clock.now())):
+            return
+        yield chunk, start + times
+        sent += len(times)
 
 
 def chunks_of(recording: Recording, size: int, loop: bool) -> Iterator[Chunk]:

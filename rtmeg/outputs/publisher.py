@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import zmq
-import zmq.auth
 
 from rtmeg.errors import RtmegError
 from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.outputs import wire
+from rtmeg.outputs.doorkeeper import keep_door
+from rtmeg.outputs.keys import client_keys, read_key
 from rtmeg.settings.sections import Publish
 
 QUEUE_MESSAGES = 2000
@@ -25,7 +26,6 @@ class Publisher:
     def __init__(self, settings: Publish) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)
-        self._authenticator: Any = None
         self._run = uuid.uuid4().hex[:12]
         self._encoders: dict[str, wire.Encoder] = {}
         self._prefixes: set[bytes] = set()
@@ -61,22 +61,9 @@ class Publisher:
             raise RtmegError(message, "publish.zmq") from error
 
     def _secure(self, key: Path, clients: Path | None) -> None:
-        from zmq.auth.thread import ThreadAuthenticator
-
-        try:
-            public, secret = zmq.auth.load_certificate(key)
-            if secret is None:
-                raise ValueError("it holds no secret key")
-            self._socket.curve_publickey, self._socket.curve_secretkey = public, secret
-        except (OSError, ValueError, zmq.ZMQError) as error:
-            message = f"cannot use {key} ({error}). Name a .key_secret file from `rtmeg keys`."
-            raise RtmegError(message, "publish.curve_key") from error
-        if clients and not any(clients.glob("*.key")):
-            message = f"{clients} holds no .key file. Put the clients' public keys there."
-            raise RtmegError(message, "publish.curve_clients")
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.start()
-        self._authenticator.configure_curve("*", str(clients or zmq.auth.CURVE_ALLOW_ANY))
+        self._socket.curve_secretkey = read_key(key, "secret", "publish.curve_key")
+        if clients:
+            keep_door(self._context, client_keys(clients))
         self._socket.curve_server = True
 
     def describe(self, layouts: Mapping[str, Layout], notes: Mapping[str, dict[str, Any]]) -> None:
@@ -92,7 +79,7 @@ class Publisher:
             self._send_meta()
 
     def poll(self) -> None:
-        """Annotation new subscribers, and tell them what there is."""
+        """Note new subscribers, and tell them what there is."""
         greet = False
         while int(self._socket.getsockopt(zmq.EVENTS)) & _READABLE:
             event = self._socket.recv()
@@ -137,7 +124,5 @@ class Publisher:
         self._meta_seq += 1
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
         self._socket.close()
         self._context.term()

@@ -33,23 +33,6 @@ class TextSample(NamedTuple):
     timestamp: float
 
 
-def create(folder: Path, name: str | None) -> tuple[Path, XdfWriter]:
-    """A new file in `folder`. A number is added to a name that is taken."""
-    stem = (name or datetime.now().strftime("rtmeg-%Y%m%d-%H%M%S")).removesuffix(".xdf")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for number in itertools.count(1):
-            path = folder / (f"{stem}.xdf" if number == 1 else f"{stem}-{number}.xdf")
-            try:
-                return path, XdfWriter(path)
-            except FileExistsError:
-                continue
-    except OSError as error:
-        message = f"cannot write to {folder}: {error.strerror}. Choose another folder."
-        raise ConflictError(message, "record.folder") from error
-    raise AssertionError
-
-
 def _shape(description: Description) -> object:
     return description.labels, description.units, description.sfreq
 
@@ -59,11 +42,16 @@ class Recorder:
 
     def __init__(self, folder: Path, name: str | None = None) -> None:
         self.name = name
-        self.path, self._writer = create(folder, name)
+        stem = (name or datetime.now().strftime("rtmeg-%Y%m%d-%H%M%S")).removesuffix(".xdf")
+        self.path = folder / f"{stem}.xdf"
+        """A number is added to it if it is taken."""
         self.error: str | None = None
         self.begun = False
-        self.samples = 0
-        """Input samples on disk."""
+        self.samples = self.size = 0
+        """Input samples and bytes that have been written."""
+        self._offered = 0
+        self._opened = threading.Event()
+        self._refusal: str | None = None
         self._queue: deque[Mapping[str, SampleBlock] | Description | TextSample] = deque()
         self._queued_bytes = self._written_bytes = 0
         self._declared: dict[str, Description] = {}
@@ -81,8 +69,13 @@ class Recorder:
         return not self._stop.is_set()
 
     @property
-    def size(self) -> int:
-        return self._writer.size
+    def unwritten(self) -> int:
+        return self._offered - self.samples
+
+    def await_file(self) -> None:
+        self._opened.wait()
+        if self._refusal:
+            raise ConflictError(f"{self._refusal}. Choose another folder.", "record.folder")
 
     def declare(self, streams: Mapping[str, Description]) -> None:
         """Set the streams to record. One whose channels changed goes on as a new XDF stream."""
@@ -100,6 +93,7 @@ class Recorder:
         self._queue.extend(self._undeclared.pop(name) for name in kept if name in self._undeclared)
         self._queue.append(kept)
         self._queued_bytes += sum(block.data.nbytes for block in kept.values())
+        self._offered += len(kept["raw"].data) if "raw" in kept else 0
         self.begun = True
         for name, block in blocks.items():
             if (block.flags != self._flags.get(name, frozenset()) or block.lost) and name not in (
@@ -127,27 +121,53 @@ class Recorder:
         if self.active:
             self._queue.append(TextSample("markers", label, timestamp))
 
-    def stop(self, wait_s: float = 0.0) -> None:
+    def stop(self) -> None:
+        """Take no more, and write what is left."""
         self._stop.set()
-        self._thread.join(wait_s)
+
+    def wait(self, seconds: float | None = None) -> bool:
+        """Whether the file has been closed."""
+        self._thread.join(seconds)
+        return not self._thread.is_alive()
 
     def _fail(self, cause: str) -> None:
         self.error = f"The recording {self.path.name} ended early: {cause}. Streaming goes on."
         self._stop.set()
         log.error(self.error)
 
+    def _open(self) -> XdfWriter:
+        first = self.path
+        first.parent.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count(2):
+            try:
+                return XdfWriter(self.path)
+            except FileExistsError:
+                self.path = first.with_name(f"{first.stem}-{number}.xdf")
+        raise AssertionError
+
     def _run(self) -> None:
+        try:
+            self._writer = self._open()
+        except OSError as error:
+            self._refusal = f"cannot write to {self.path.parent}: {error.strerror}"
+            self._fail(self._refusal)
+            return
+        finally:
+            self._opened.set()
         try:
             for turn in itertools.count():
                 last = self._stop.wait(FLUSH_S)
                 count = self._drain()
                 if sync := last or turn % CHECKPOINT_FLUSHES == 0:
                     self._writer.checkpoint(clock.now())
-                self._writer.flush(sync)
-                self.samples += count
+                self._writer.flush()
+                self.samples, self.size = self.samples + count, self._writer.size
                 if last:
                     self._writer.finish()
+                    self.size = self._writer.size
                     return
+                if sync:
+                    self._writer.flush(sync=True)
         except Exception as error:  # noqa: BLE001 - no failure may end a recording in silence
             self._fail(getattr(error, "strerror", None) or repr(error))
         finally:

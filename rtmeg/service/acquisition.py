@@ -8,8 +8,9 @@ import time
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.description import Description
+from rtmeg.flow.rate import RateMeter
 from rtmeg.inputs.intake import Intake
-from rtmeg.inputs.source import AbsentError, LostError, Source
+from rtmeg.inputs.source import AbsentError, LostError, Marker, Notice, SkippedError, Source
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.pacer import Pacer
 from rtmeg.service.runtime import STALL_S, Runtime, State
@@ -30,6 +31,8 @@ class Acquisition:
         self._runtime, self._source, self._stop = runtime, source, stop
         self._name = source.name
         self._intake: Intake | None = None
+        self._meters: list[RateMeter] = []
+        """On the timestamps, and on the times of arrival."""
         self._said = ""
         self._start = time.monotonic()
 
@@ -42,8 +45,8 @@ class Acquisition:
                     self._read(self._source.connect())
             except AbsentError as error:
                 self._report(self._absent(), error.message)
-            except LostError:
-                self._report(self._absent(), f"The connection to '{self._name}' was lost.")
+            except LostError as error:
+                self._lost(error)
             except RtmegError as error:
                 self._report("error", str(error))
                 # Trying again helps only with another sender or another config.
@@ -56,6 +59,18 @@ class Acquisition:
                 self._stop.wait(0.5)
             if self._out_of_time() and runtime.problem:
                 raise RtmegError(f"gave up after {config.input.wait_s:g} s: {runtime.problem[1]}")
+
+    def _lost(self, error: LostError) -> None:
+        runtime, message = self._runtime, str(error)
+        message = message or f"The connection to '{self._name}' was lost."
+        if error.count and self._intake:
+            message += f" Its last {error.count} samples went with it."
+            self._intake.lose(error.count)
+            self._intake.shift(error.count / self._intake.sfreq)
+            runtime.counters.received += error.count
+            runtime.counters.dropped += error.count
+        runtime.notes.report(message, logged=False)
+        self._report(self._absent(), message)
 
     def _out_of_time(self) -> bool:
         limit = self._runtime.config.input.wait_s
@@ -86,6 +101,9 @@ class Acquisition:
         if self._intake and runtime.counters.processed:
             intake.resume(self._intake)
         self._intake = intake
+        # rtmeg's own player may be told to run fast, and its timestamps show the true rate.
+        self._meters = [RateMeter(sfreq) for _ in range(1 if description.exact else 2)]
+        runtime.notes.hold("rate", None)
         self._source.start()
         runtime.counters.connections += 1
         self._report(self._absent(), f"Connected to '{self._name}'; no sample has come yet.")
@@ -97,11 +115,20 @@ class Acquisition:
         awake = runtime.config.input.stay_awake
         pull = Pacer(source.pull, runtime.rehearse).pull if awake else source.pull
         while not self._stop.is_set():
-            samples, timestamps = pull(POLL_S)
+            try:
+                samples, timestamps = pull(POLL_S)
+            except SkippedError as error:
+                intake.miss(error.count)
+                runtime.counters.missing += error.count
+                runtime.notes.report(str(error))
+                continue
+            finally:
+                self._pass_on(source.news())
             now = time.perf_counter()
             if len(timestamps):
                 heard = now
                 self._take(intake, samples, timestamps, now)
+                self._measure(timestamps, now)
             elif now - heard > STALL_S:
                 intake.interrupt()
                 if not runtime.problem and not self._said:
@@ -114,6 +141,19 @@ class Acquisition:
                 synchronised = now
                 if self._out_of_time():
                     return
+
+    def _pass_on(self, news: list[Marker | Notice]) -> None:
+        for item in news:
+            if isinstance(item, Marker):
+                self._runtime.mark(item)
+            else:
+                self._runtime.notes.report(item.text)
+
+    def _measure(self, timestamps: Array, now: float) -> None:
+        pairs = zip(self._meters, (float(timestamps[-1]), now), strict=False)
+        if sum(meter.add(len(timestamps), at) for meter, at in pairs):
+            warnings = (meter.warning(self._name) for meter in self._meters)
+            self._runtime.notes.hold("rate", next(filter(None, warnings), None))
 
     def _take(self, intake: Intake, samples: Array, timestamps: Array, now: float) -> None:
         runtime, counters = self._runtime, self._runtime.counters

@@ -8,6 +8,7 @@ from typing import Any
 from rtmeg.config import Config, patch_config, paths_in
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
+from rtmeg.files.names import refuse_device
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.service.allocator import release_memory
@@ -64,6 +65,7 @@ class Controller:
                 engine.install(result)
                 runtime.config, runtime.aligner = config, aligner
                 runtime.describe()
+            runtime.outputs.renew_outlets(runtime.lock)
         del tree, job, result
         release_memory()
         return config
@@ -84,6 +86,7 @@ class Controller:
             engine.succeed(old)
             runtime.config = config
             runtime.switch(engine, aligner)
+        runtime.outputs.renew_outlets(runtime.lock)
 
     def _permit(self, new: Config) -> None:
         old = self._runtime.config
@@ -145,6 +148,7 @@ class Controller:
     def save_baseline(self, name: str, file: str) -> None:
         if (baseline := self._scorer(name).baseline) is None:
             raise ConflictError(f"'{name}' has no baseline. Take one first.")
+        refuse_device(file, "name")
         path = self._baseline_file(file)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -161,8 +165,8 @@ class Controller:
             scorer.adopt(baseline, "name")
 
     def start_recording(self, name: str | None) -> None:
-        with self._runtime.lock:
-            self._runtime.outputs.start_recording(name)
+        refuse_device(name or "", "name")
+        self._runtime.outputs.start_recording(self._runtime.lock, name)
 
     def stop_recording(self) -> None:
         with self._runtime.lock:
@@ -170,4 +174,4 @@ class Controller:
             if not recorder or not recorder.active:
                 raise ConflictError("nothing is being recorded. Start a recording first.")
             recorder.stop()
-        recorder.stop(5)
+        recorder.wait()

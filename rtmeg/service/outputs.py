@@ -1,6 +1,6 @@
 """Everywhere that blocks go: ZeroMQ, LSL outlets, the recording and the dashboard."""
 
-import contextlib
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -29,15 +29,18 @@ def public(config: Config) -> dict[str, Any]:
 
 
 class Outputs:
-    """Every method runs under the service's lock."""
+    """Every method runs under the service's lock, unless it takes that as an argument."""
 
     def __init__(self, config: Config) -> None:
         self.publisher = Publisher(config.publish)
         self.display = Display()
         self.recorder: Recorder | None = None
+        self.recorders: list[Recorder] = []
+        """That one, and earlier ones that are still being written."""
         self.layouts: dict[str, Layout] = {}
-        self._config = config
+        self._config, self._starting = config, threading.Lock()
         self._outlets: dict[str, tuple[Layout, Outlet]] = {}
+        self._retired: list[Outlet] = []
         self._recorded: dict[str, Description] = {}
         self._engine: Engine | None = None
 
@@ -65,17 +68,21 @@ class Outputs:
         if (old := self.recorder) and old.active:
             if renewed and old.begun:  # one file holds one input layout
                 old.stop()
-                with contextlib.suppress(ConflictError):
-                    old.error = f"The input changed, and no file could follow {old.path.name}."
-                    self.start_recording(old.name)
+                self.record(Recorder(config.record.folder, old.name))
             else:
                 old.declare(self._recorded)
-        kept = {n: o for n, o in self._outlets.items() if o[0] == layouts.get(n) and not replaced}
-        self._outlets = {
-            name: kept.get(name) or (layouts[name], self._outlet(name))
-            for name in config.publish.lsl
-            if layouts[name].channels
-        }
+        for name, (layout, _) in list(self._outlets.items()):
+            if replaced or name not in config.publish.lsl or layout != layouts[name]:
+                self._retired.append(self._outlets.pop(name)[1])
+
+    def renew_outlets(self, lock: threading.RLock) -> None:
+        """After `describe`. To make or end an outlet takes as long as several blocks."""
+        self._retired.clear()
+        for name in self._config.publish.lsl:
+            if name not in self._outlets and self.layouts[name].channels:
+                outlet = self._outlet(name)
+                with lock:
+                    self._outlets[name] = self.layouts[name], outlet
 
     def announce(self) -> None:
         """Tell subscribers what the streams are, if that has changed."""
@@ -113,9 +120,9 @@ class Outputs:
                 outlet.push(block.data, block.timestamps)
         self.display.add(blocks)
 
-    def mark(self, label: str, timestamp: float) -> None:
+    def mark(self, label: str, timestamp: float, value: float | None = None) -> None:
         try:
-            value = float(np.clip(float(label), -1e38, 1e38))
+            value = float(np.clip(float(label) if value is None else value, -1e38, 1e38))
         except ValueError:
             value = 0.0
         block = SampleBlock(np.nan_to_num([[value]]), np.array([timestamp]))
@@ -123,10 +130,20 @@ class Outputs:
         if self.recorder:
             self.recorder.marker(label, timestamp)
 
-    def start_recording(self, name: str | None = None) -> None:
-        if self.recorder and self.recorder.active:
-            raise ConflictError(f"{self.recorder.path.name} is being recorded. Stop that first.")
-        self.recorder = Recorder(self._config.record.folder, name)
+    def start_recording(self, lock: threading.RLock, name: str | None = None) -> None:
+        with self._starting:
+            if self.recorder and self.recorder.active:
+                raise ConflictError(
+                    f"{self.recorder.path.name} is being recorded. Stop that first."
+                )
+            recorder = Recorder(self._config.record.folder, name)
+            recorder.await_file()
+            with lock:
+                self.record(recorder)
+
+    def record(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+        self.recorders = [*(each for each in self.recorders if not each.wait(0)), recorder]
         self.recorder.event("config", clock.now(), config=public(self._config), rtmeg=__version__)
         if self._engine:
             self.recorder.event("bads", clock.now(), bads=self._engine.bad_channels())

@@ -22,6 +22,8 @@ from rtmeg.flow.description import Description
 from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.source import Marker
+from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
 from rtmeg.service.worker import Worker
 from rtmeg.tracking.tracker import Outcome
@@ -68,9 +70,8 @@ class Runtime:
         self.aligner: Aligner | None = None
         self.problem: tuple[State, str] | None = ("waiting", "Starting.")
         """Why no samples flow, if the acquisition knows."""
-        self.notes: dict[str, str] = {}
-        """Warnings from the service's threads, by topic."""
-
+        self.notes = Notes()
+        self._closed = False
         self._last: Mapping[str, SampleBlock] = {}
 
     def build(self) -> None:
@@ -84,6 +85,7 @@ class Runtime:
             with self.lock:
                 self.engine = engine
                 self.describe()
+            self.outputs.renew_outlets(self.lock)
 
     def attach(self, description: Description) -> None:
         """Check a new sender against the sensors, and rebuild the engine if it has to be."""
@@ -95,6 +97,7 @@ class Runtime:
             with self.lock:
                 self.description = description
                 self.switch(engine, aligner)
+            self.outputs.renew_outlets(self.lock)
 
     def switch(self, engine: Engine, aligner: Aligner | None) -> None:
         """Go on with these. Call it under `lock`."""
@@ -109,11 +112,10 @@ class Runtime:
         if old and self.config.input.sensors:
             return old
         new = load_sensors(self.config.input, info)
-        same = old and old.names == new.names and old.bads == new.bads
-        return old if old and same and np.array_equal(old.positions, new.positions) else new
+        return old if old and old.same_as(new) else new
 
     def describe(self) -> None:
-        """Tell the outputs what the streams are now. Call it under `lock`."""
+        """Tell the outputs what the streams are now. Call it under `lock`; then `renew_outlets`."""
         assert self.engine
         self._last = {}
         extras = (
@@ -154,6 +156,11 @@ class Runtime:
             self._last = blocks
             self._dispatch()
         return True
+
+    def mark(self, marker: Marker) -> None:
+        with self.lock:
+            if self.engine and not self._closed:
+                self.outputs.mark(*marker)
 
     def flush(self, staying: Tree | None = None) -> None:
         """Publish and record what streams with a look-ahead hold back. Call it under `lock`."""
@@ -220,6 +227,7 @@ class Runtime:
             self.worker.stop()
             self.head_worker.stop()
             self.flush()
+            self._closed = True
             self.outputs.publisher.close()
-        if recorder := self.outputs.recorder:
-            recorder.stop(1.0)
+            if recorder := self.outputs.recorder:
+                recorder.stop()

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from rtmeg import limits
+from rtmeg.settings.address import host_and_port
 from rtmeg.settings.base import (
     Length,
     Location,
@@ -28,7 +29,9 @@ class Input(Settings):
     """Where the samples come from and how to read them."""
 
     lsl: Text | None = None
-    """Name of the LSL stream. `serve` needs it."""
+    """Name of the LSL stream. `serve` needs this or `fieldtrip`."""
+    fieldtrip: Text | None = None
+    """Address of a FieldTrip buffer, as `HOST:PORT`; the port's default is 1972."""
     sensors: Location | None = None
     """A recording that MNE reads, or a table of sensors; default: the geometry in the stream's
     metadata or in the recording."""
@@ -62,6 +65,15 @@ class Input(Settings):
     tenth of a core."""
     max_backlog_s: float = Field(5, ge=1.5, le=30)
     """When more input than this waits, the oldest is dropped and counted."""
+
+    @field_validator("fieldtrip")
+    @classmethod
+    def _address(cls, value: str | None) -> str | None:
+        try:
+            host_and_port(value or "none")
+            return value
+        except ValueError:
+            raise problem("", "is no address. Write it like acquisition-pc:1972.") from None
 
 
 class Head(Settings):

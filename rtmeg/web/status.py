@@ -15,6 +15,8 @@ from rtmeg.tracking.status import HeadStatus, head_status
 
 OLD_DATA_S = 1.5
 """Older than the longest block that a scanner sends."""
+SLOW_DISK_S = 2.0
+"""A sound disk is at most one such block behind."""
 
 
 class Reply(BaseModel):
@@ -44,7 +46,7 @@ class InputStatus(Reply):
     dropped: int
     """Received but not processed, as when the backlog was too long."""
     missing: int
-    """Never received, estimated from the timestamps."""
+    """Never received, counted by the source or estimated from the timestamps."""
     gaps: int
     connections: int
     repairs: int
@@ -120,6 +122,9 @@ class RecordingStatus(Reply):
     active: bool = False
     path: str | None = None
     samples: int = 0
+    """Input samples that have been written."""
+    unwritten: int = 0
+    """Those that still wait for the disk, or that a failure has kept from it."""
     bytes: int = 0
     error: str | None = None
 
@@ -177,7 +182,12 @@ def recording_status(runtime: Runtime) -> RecordingStatus:
     if not (it := runtime.outputs.recorder):
         return RecordingStatus()
     return RecordingStatus(
-        active=it.active, path=str(it.path), samples=it.samples, bytes=it.size, error=it.error
+        active=it.active,
+        path=str(it.path),
+        samples=it.samples,
+        unwritten=it.unwritten,
+        bytes=it.size,
+        error=it.error,
     )
 
 
@@ -240,12 +250,14 @@ def status(runtime: Runtime) -> Status:
             *warnings,
         ],
     )
-    report.warnings += [*list(runtime.notes.values()), *_warnings(report), *remarks]
+    report.warnings += [*runtime.notes.texts(), *_warnings(report), *remarks]
     return report
 
 
 def _warnings(report: Status) -> list[str]:
     found = [report.recording.error] if report.recording.error else []
+    if not found and report.recording.unwritten > SLOW_DISK_S * (report.input.sfreq or 0) > 0:
+        found.append(f"The disk is slow: {report.recording.unwritten} samples wait to be written.")
     if report.worker.error:
         found.append(f"The last good operators stay, since {report.worker.error}.")
     if report.input.dropped:

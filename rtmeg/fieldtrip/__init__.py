@@ -1,0 +1,1 @@
+"""The FieldTrip buffer: its protocol, and the headers that the scanners' bridges put in it."""
