@@ -1,4 +1,4 @@
-"""A long run with config changes and source restarts that accounts for every sample."""
+"""A long run with config changes, pauses, restarts and a blocked console. Every sample counts."""
 
 import argparse
 import contextlib
@@ -16,9 +16,13 @@ import numpy as np
 import psutil
 
 from benchmarks.load import STREAMS, Load
-from harness.live import Remote, Sender, serving, unique
+from harness.live import Remote, Sender, full_pipe, serving, unique
+from rtmeg.arrays import Array
+from rtmeg.fieldtrip.bridges import NeuromagBridge
+from rtmeg.fieldtrip.server import BufferServer
+from rtmeg.flow.description import Description
 
-STRETCH_S, STRETCHES_PER_SOURCE = 15, 4
+STRETCH_S, STRETCHES_PER_SOURCE, PAUSE_S = 15, 4, 2.5
 CHANGES: tuple[dict[str, Any], ...] = (
     {"regions": {"r0": {"center_mm": [42, 5, 82]}}},
     {"streams": {"alpha": {"method": "power", "from": "rois", "band_hz": [8, 12]}}},
@@ -51,24 +55,76 @@ class Ledger:
                 self.samples[block.stream] += len(block.data)
 
 
-def soak(folder: Path, minutes: float) -> bool:
-    load, name, stop = Load(folder, STRETCH_S), unique(), threading.Event()
+class LslScanner:
+    """Each `begin` makes a new outlet."""
+
+    def __init__(self, load: Load) -> None:
+        self._load, self._name = load, unique()
+        self.config = load.config(self._name)
+
+    def begin(self) -> None:
+        self._sender = Sender(self._name, self._load.scene.sensors.names).wait()
+
+    def send(self, samples: Array) -> None:
+        self._sender.send(samples, speed=1)
+
+    def pause(self) -> None:
+        time.sleep(PAUSE_S)
+        self._sender.next_time = 0
+
+    def end(self) -> None:
+        self._sender.close()
+
+
+class BufferScanner:
+    """Each `begin` starts a new server, as MEGIN's bridge would."""
+
+    def __init__(self, load: Load) -> None:
+        with contextlib.closing(BufferServer(0)) as first:
+            self._port = first.port
+        self._bridge = NeuromagBridge(Description.of_info("", load.scene.sensors.info))
+        self.config = load.config("").replace("lsl = ''", f"fieldtrip = '127.0.0.1:{self._port}'")
+
+    def begin(self) -> None:
+        self._server = BufferServer(self._port)
+        self._server.begin(self._bridge.header)
+        assert self._server.awaited.wait(60)
+        self._due = time.monotonic()
+
+    def send(self, samples: Array) -> None:
+        for block in np.split(samples, len(samples) // 25):
+            self._due += 0.025
+            time.sleep(max(0, self._due - time.monotonic()))
+            self._server.put(block)
+
+    def pause(self) -> None:
+        self._due += PAUSE_S
+
+    def end(self) -> None:
+        self._server.close()
+
+
+def soak(folder: Path, minutes: float, kind: type[LslScanner | BufferScanner]) -> bool:
+    load, stop = Load(folder, STRETCH_S), threading.Event()
     sources = max(1, round(minutes * 60 / STRETCH_S / STRETCHES_PER_SOURCE))
-    changes, sent, memory = itertools.cycle(CHANGES), 0, []
-    with serving(folder, load.config(name)) as service:
+    scanner, changes, sent, memory = kind(load), itertools.cycle(CHANGES), 0, []
+    with full_pipe() as console, serving(folder, scanner.config, stderr=console) as service:
         ledger, process = Ledger(service, load), psutil.Process(service.process.child.pid)
         (reader := threading.Thread(target=ledger.run, args=[stop], daemon=True)).start()
         for number in range(sources):
             sizes = []
-            with contextlib.closing(Sender(name, load.scene.sensors.names).wait()) as source:
-                for _ in range(STRETCHES_PER_SOURCE):
-                    (change := threading.Timer(3, service.patch, kwargs=next(changes))).start()
-                    for second in np.split(load.signal, STRETCH_S):
-                        source.send(second, speed=1)
-                        sizes.append(process.memory_info().rss / 1e6)
-                    change.join()
-                    sent += len(load.signal)
-                time.sleep(1)  # an outlet that closes discards what it has not yet sent
+            scanner.begin()
+            for stretch in range(STRETCHES_PER_SOURCE):
+                if stretch == STRETCHES_PER_SOURCE // 2:
+                    scanner.pause()
+                (change := threading.Timer(3, service.patch, kwargs=next(changes))).start()
+                for second in np.split(load.signal, STRETCH_S):
+                    scanner.send(second)
+                    sizes.append(process.memory_info().rss / 1e6)
+                change.join()
+                sent += len(load.signal)
+            time.sleep(1)  # a sender that ends discards what it has not yet sent
+            scanner.end()
             memory.append(float(np.median(sizes)))
             print(f"minute {number + 1}: {sent} samples sent, {memory[-1]:.0f} MB", flush=True)
         status = service.status()
@@ -77,15 +133,25 @@ def soak(folder: Path, minutes: float) -> bool:
     settled = np.array(memory[len(memory) // 4 :])
     spread = float(np.ptp(settled) / settled.mean())
     print(f"Sent {sent}; received {dict(ledger.samples)}; faults {dict(ledger.faults)}")
-    print(f"{sources - 1} restarts and {ledger.gaps} gaps; worker {status['worker']}")
+    print(f"{sources - 1} restarts, {sources} pauses, {ledger.gaps} gaps; {status['worker']}")
     print(f"Memory after warm-up: {settled.min():.0f} to {settled.max():.0f} MB ({spread:.1%})")
     complete = ledger.samples == dict.fromkeys(["raw", *STREAMS], sent)
-    return complete and not ledger.faults.total() and ledger.gaps == sources - 1 and spread < 0.05
+    sound = not ledger.faults.total() and ledger.gaps == 2 * sources - 1
+    return complete and sound and spread < 0.05
 
 
 if __name__ == "__main__":
+    scanners: dict[str, type[LslScanner | BufferScanner]] = {
+        "lsl": LslScanner,
+        "fieldtrip": BufferScanner,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--minutes", type=float, default=10, help="for each input")
+    parser.add_argument("--only", choices=list(scanners))
+    options, passed = parser.parse_args(), []
     mne.set_log_level("ERROR")
-    with tempfile.TemporaryDirectory() as temporary:
-        sys.exit(not soak(Path(temporary), parser.parse_args().minutes))
+    for key in [options.only] if options.only else scanners:
+        print(f"Input: {key}")
+        with tempfile.TemporaryDirectory() as temporary:
+            passed.append(soak(Path(temporary), options.minutes, scanners[key]))
+    sys.exit(not all(passed))

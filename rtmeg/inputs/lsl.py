@@ -25,6 +25,8 @@ TIMEOUT_S = 3.0
 """liblsl's calls wait for ever by default. A sender on a lab's network answers in milliseconds."""
 SEARCH_S = 0.7
 """liblsl asks known hosts, this one included, only after half a second of multicast."""
+PARTING_S = 0.05
+"""Within this time of a loss, liblsl ends its queue with one empty entry."""
 BUFFER_S = 60
 """liblsl drops silently beyond this. It exceeds `input.max_backlog_s`, which drops and counts."""
 
@@ -61,8 +63,7 @@ class Inlet:
         self._offset = 0.0
         self._queue: deque[tuple[Array, Array]] = deque()
         self._queued = self._half_taken = 0
-        self._vanished: int | None = None
-        """Once the sender has gone: the samples that had come, but went with it."""
+        self._gone = False
         try:
             header = self._inlet.info(TIMEOUT_S).as_xml()
             self.description: Description = parse(ElementTree.fromstring(header))
@@ -93,17 +94,19 @@ class Inlet:
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
         """Once the sender has gone, liblsl hands out nothing more. So all is taken out at once."""
-        if self._vanished is None:
+        if not self._gone:
             try:
                 while self._take(0.0 if self._queue else timeout):
                     pass
             except GONE:
-                self._vanished = self._half_taken + int(self._inlet.samples_available())
+                self._gone = True
         if self._queue:
             self._queued -= len(self._queue[0][1])
             return self._queue.popleft()
-        if self._vanished is not None:
-            raise LostError(count=self._vanished)
+        if self._gone:
+            time.sleep(PARTING_S)
+            left = max(0, int(self._inlet.samples_available()) - 1)
+            raise LostError(count=self._half_taken + left)
         return np.zeros((0, len(self.description.labels))), np.zeros(0)
 
     def _take(self, timeout: float) -> bool:

@@ -1,0 +1,179 @@
+"""The thread that reads a FieldTrip buffer."""
+
+import contextlib
+import queue
+import threading
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtmeg import clock
+from rtmeg.arrays import Array
+from rtmeg.fieldtrip.connection import Connection
+from rtmeg.fieldtrip.header import Channels, channels_of
+from rtmeg.fieldtrip.protocol import KEPT_EVENTS, BufferHeader, Event, MalformedError
+from rtmeg.inputs.arrivals import ArrivalClock
+from rtmeg.inputs.source import LostError, Marker, Notice, SkippedError
+
+WAIT_S = 0.02
+"""The server can miss a block that lands as a wait begins, and no event ends a wait."""
+BEHIND_S, PIECE_S = 60.0, 0.25
+"""Samples older than the first are skipped and counted. The rest come in pieces of the second."""
+UNWATCHED_S = 1.5
+"""Readers are not told of a new header, so it is compared after this long without a sample."""
+CATCHING_UP_S = 0.05
+"""Overdue samples wait this long for more, as a bridge that was held up then catches up."""
+
+
+class Reading:
+    """How far one measurement has been read. It outlasts a connection."""
+
+    def __init__(self, header: BufferHeader, name: str, tolerance_s: float, whole: bool) -> None:
+        self.header = header
+        self.channels: Channels = channels_of(header, name)
+        self.clock = ArrivalClock(max(header.sfreq, 1e-3), tolerance_s)
+        self.begun = whole
+        """Until then, the counts are to be the server's."""
+        self.samples = self.stamped = self.events = 0
+
+
+class Fetcher:
+    """A thread that moves a buffer's samples into a queue, and stamps them as they arrive.
+
+    The queue's last item is a `LostError`.
+    """
+
+    def __init__(self, name: str, connection: Connection, reading: Reading) -> None:
+        self.chunks: queue.SimpleQueue[tuple[Array, Array] | Exception] = queue.SimpleQueue()
+        self.news: deque[Marker | Notice] = deque(maxlen=10_000)
+        self.queued = self.taken = 0
+        self.replaced = False
+        """Whether it ended because another measurement has begun."""
+        self._name, self._connection, self._reading = name, connection, reading
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="fieldtrip", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            with as_lost(self._name):
+                self._follow()
+        except Exception as error:  # noqa: BLE001 - `pull` raises it on the block path's thread
+            self.chunks.put(error)
+
+    def _follow(self) -> None:
+        reading, heard = self._reading, -np.inf
+        while not self._stop.is_set():
+            if self.queued - self.taken > BEHIND_S * reading.header.sfreq:
+                self._stop.wait(WAIT_S)
+                continue
+            samples, events = self._counts(WAIT_S)
+            now = clock.now()
+            if samples > reading.samples:
+                samples, now = self._settled(samples, now)
+                if now - heard > UNWATCHED_S:
+                    self._same_header()
+                if samples > reading.stamped:
+                    reading.clock.arrived(samples, now)
+                reading.stamped, heard = samples, now
+                self._fetch(samples)
+            if events > reading.events:
+                self._fetch_events(events)
+
+    def _counts(self, seconds: float) -> tuple[int, int]:
+        reading = self._reading
+        if not (counts := self._connection.wait(reading.samples, reading.events, seconds)):
+            header = self._same_header()
+            counts = header.samples, header.events
+            self._stop.wait(seconds / 4)
+        if counts[0] < reading.stamped:
+            raise self._restarted()
+        if counts[1] < reading.events:  # another client has flushed them
+            reading.events = 0
+        return counts
+
+    def _settled(self, samples: int, now: float) -> tuple[int, float]:
+        while (overdue := self._reading.clock.overdue(samples, now)) and not self._stop.wait(
+            CATCHING_UP_S
+        ):
+            samples, now = self._counts(0)[0], clock.now()
+            if self._reading.clock.overdue(samples, now) > overdue - CATCHING_UP_S:
+                break
+        return samples, now
+
+    def _same_header(self) -> BufferHeader:
+        header = self._connection.header()
+        if not header or header != self._reading.header:
+            raise self._restarted()
+        return header
+
+    def _restarted(self) -> LostError:
+        self.replaced = True
+        return LostError(f"The buffer at {self._name} has a new header, or has been emptied.")
+
+    def _fetch(self, count: int) -> None:
+        reading, (_, scale) = self._reading, self._reading.channels
+        size = max(1, round(PIECE_S * reading.header.sfreq))
+        start = max(reading.samples, count - round(BEHIND_S * reading.header.sfreq))
+        while start < count and not self._stop.is_set():
+            stop = min(start + size, count)
+            block = self._connection.samples(reading.header, start, stop)
+            if block is None:  # overwritten, unless the count has fallen
+                self._counts(0)
+            else:
+                self._skip(start)
+                self.queued += len(block)
+                stamps = reading.clock.stamps(np.arange(start, stop))
+                self.chunks.put((block if scale is None else block * scale, stamps))
+                reading.samples = stop
+            start = stop
+        self._skip(start)
+
+    def _skip(self, to: int) -> None:
+        if count := to - self._reading.samples:
+            self._reading.samples = to
+            text = f"The buffer at {self._name} overran: {count} samples were not read in time."
+            self.chunks.put(SkippedError(text, count))
+
+    def _fetch_events(self, count: int) -> None:
+        reading, sfreq = self._reading, self._reading.header.sfreq
+        events = self._connection.events(max(reading.events, count - KEPT_EVENTS), count) or []
+        if (lost := count - reading.events - len(events)) > 0:
+            self.news.append(Notice(f"The buffer at {self._name} forgot {lost} events too soon."))
+        reading.events = count
+        for event in events:
+            stamp = float(reading.clock.stamps(np.array(event.sample)))
+            if np.isnan(stamp):  # no sample has come yet
+                stamp = clock.now()
+            elif not -BEHIND_S < (event.sample - reading.stamped) / sfreq < UNWATCHED_S:
+                stamp = clock.now()
+                text = f"Events at {self._name} name samples that it does not hold, so they are"
+                self.news.append(Notice(f"{text} stamped on arrival. Use the trigger channel."))
+            self.news.append(_marker(event, stamp))
+
+
+def _marker(event: Event, stamp: float) -> Marker:
+    kind, value = (
+        each if isinstance(each, str) else " ".join(f"{x:.10g}" for x in each[:64].tolist())
+        for each in event[:2]
+    )
+    if isinstance(event.value, str) or not event.value.size:
+        return Marker(value or kind, stamp)
+    return Marker(f"{kind} {value}".strip(), stamp, float(event.value[0]))
+
+
+@contextlib.contextmanager
+def as_lost(name: str) -> Iterator[None]:
+    """Turns a connection's errors into a `LostError` that gives the cause."""
+    try:
+        yield
+    except MalformedError as error:
+        raise LostError(f"The buffer at {name} sent {error}.") from error
+    except OSError as error:
+        cause = error.strerror or "it did not answer in time"
+        raise LostError(f"The connection to the buffer at {name} was lost: {cause}.") from error
