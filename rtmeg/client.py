@@ -28,6 +28,7 @@ _QUEUE = 1000
 _DOUBT_S, _SETTLE_S = 0.5, 0.05
 """A latest block that is this much older than the one before was may not be the latest. The client
 then reads on for so long, in which a backlog shows."""
+_LONGEST_BLOCK_S = 1.5
 _KEEPALIVE = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 5, zmq.TCP_KEEPALIVE_INTVL: 1}
 """Without it, a service whose computer lost power would never be connected to again."""
 
@@ -74,7 +75,8 @@ class Client:
         streams: A stream's name, or several.
         address: The service's `publish.zmq`.
         latest: Return only the newest block of each stream, and skip what queued up before it.
-            Markers and triggers are never skipped.
+            Markers and triggers are never skipped. After a long absence, a block that may not be
+            the newest has the flag `stale`.
         timeout: Seconds after which waiting raises `TimeoutError`; None waits for ever.
         server_key: The service's public `.key` file, if it uses CURVE.
         client_key: This client's `.key_secret` file, if the service admits only known clients.
@@ -99,7 +101,7 @@ class Client:
         self._ready: deque[Block] = deque()
         self._skipped: dict[str, Block] = {}
         self._lags: dict[str, float] = {}
-        self._born = time.monotonic()
+        self._born = self._reconnected = time.monotonic()
         self._keys: dict[str, bytes] = {}
         if server_key:
             public, secret = (
@@ -157,7 +159,16 @@ class Client:
                 self._catch_up()
             if self._ready:
                 return self._ready.popleft()
-            self._wait(deadline)
+            if not self._skipped:
+                self._wait(deadline)
+                continue
+            try:
+                self._wait(min(deadline, self._reconnected + _LONGEST_BLOCK_S))
+            except TimeoutError:
+                self._ready += [
+                    replace(b, flags=b.flags | {"stale"}) for b in self._skipped.values()
+                ]
+                self._skipped.clear()
 
     def close(self) -> None:
         """End the subscription. Leaving a `with` block does the same."""
@@ -213,7 +224,7 @@ class Client:
             self._drain()
         self._drain()
         self._socket.close()
-        self._socket = fresh
+        self._socket, self._reconnected = fresh, time.monotonic()
         self._skipped |= {b.stream: b for b in self._ready if b.stream not in _NEVER_SKIPPED}
         self._ready = deque(block for block in self._ready if block.stream in _NEVER_SKIPPED)
 

@@ -129,6 +129,7 @@ def test_an_xdf_file_in_femtotesla_is_written_in_si_units(tmp_path):
     assert out.annotations.onset[out.annotations.description == "BAD_gap"] == pytest.approx([2])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_recording():
     scene = Scene(scalp_array(sfreq=250), 20, seed=64)
     loop = scene.background() + scene.noise() + scene.implant(60)

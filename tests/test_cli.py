@@ -124,6 +124,7 @@ def test_a_missing_file_is_named(tmp_path, command):
         (["demo", "--no-browser"], "streaming", signal.SIGINT),
     ],
 )
+@pytest.mark.slow
 def test_signals_stop_a_command_cleanly(folder, command, ready, number):
     with Process(*command, cwd=folder) as process:
         process.expect(ready)

@@ -73,6 +73,7 @@ def test_an_onset_is_flagged_until_it_is_gone(system):
     assert abs(error[~flagged] / scene.unit).max() < 0.1 * abs(error[flagged] / scene.unit).max()
 
 
+@pytest.mark.slow
 def test_memory_lasts_a_whole_stimulation_cycle_and_can_be_cleared():
     scene = Scene(helmet("ctf151"), 30, seed=13, sfreq=250)
     info = scene.sensors.info.copy()
@@ -109,6 +110,7 @@ def test_memory_is_bounded_in_time():
 @pytest.mark.parametrize("error_mm", [0, 5])
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("kind", ["three sources", "bilateral", "spikes"])
+@pytest.mark.slow
 def test_strong_brain_sources_keep_their_amplitude(kind, system, error_mm):
     scene = Scene(helmet(system), 14, seed=15 + error_mm)
     fields = strong(scene, scene.dipoles(*scene.cortical(3, 0.06, 0.072)), 30)

@@ -76,7 +76,9 @@ def test_a_distant_source_is_compensated_as_in_mnes_external_basis(data):
         for each in (plain, sensors)
     )
     fields, compensated = (Coils(each).magnetic_dipole(far) for each in (plain, sensors))
-    moments = scaled_pinv(before[sensors.picks])[0] @ fields
+    every = Coils(sensors)
+    every._compensation = None  # the reference sensors' own fields as well
+    moments = scaled_pinv(before)[0] @ every.magnetic_dipole(far)
     assert relative(before[sensors.picks] @ moments, fields) < 1e-3
     assert relative(compensated, fields) > 0.5
     assert relative(compensated, (after @ moments)[sensors.picks]) < 0.02

@@ -34,10 +34,11 @@ def mixing(courses, out):
 
 def test_nulling_separates_correlated_sources_where_lcmv_cancels_them(pair):
     _, courses, raw = pair
-    ours, plain = (
-        mixing(courses, offline.apply(raw, m, regions=REGIONS, head=HEAD).get_data().T)
-        for m in ("nulling", "lcmv")
+    ours, plain, robust = (
+        mixing(courses, offline.apply(raw, m, regions=REGIONS, head=HEAD, loading=x).get_data().T)
+        for m, x in (("nulling", "auto"), ("lcmv", 0.05), ("lcmv", "auto"))
     )
+    assert abs(abs(robust) - np.eye(2)).max() > 0.12
     np.testing.assert_allclose(abs(ours), np.eye(2), atol=0.12)
     assert abs(abs(plain) - np.eye(2)).max() > 0.4
 

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.live import Process, collect, joined, rtmeg, serving
+from harness.live import Process, collect, joined, rtmeg, serving, until
 from rtmeg import RtmegError, clock
 from rtmeg.config import parse_config
 from rtmeg.fieldtrip import protocol
@@ -24,6 +24,7 @@ from rtmeg.fieldtrip.neuromag import read_chunks, write_chunks
 from rtmeg.fieldtrip.protocol import BufferHeader, Event
 from rtmeg.fieldtrip.server import BufferServer
 from rtmeg.flow.description import Description
+from rtmeg.flow.rate import rate_warning
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.inputs.arrivals import ArrivalClock
 from rtmeg.inputs.gaps import GapFinder
@@ -77,6 +78,10 @@ def test_a_real_recording_arrives_once_and_at_its_scale(data, name, tmp_path, st
     assert mne.io.read_raw_fif(tmp_path / "out" / "rois_raw.fif").n_times == raw.n_times
     if name == CTF:
         position = status["head"]["position"][3:]
+        np.testing.assert_allclose(
+            back.info["dev_head_t"]["trans"], raw.info["dev_head_t"]["trans"], atol=0.02
+        )
+        assert config["regions"]["left"]["center_mm"] == [-45, 0, 75]
         np.testing.assert_allclose(position, raw.info["dev_head_t"]["trans"][:3, 3], atol=0.003)
     else:
         np.testing.assert_allclose(
@@ -217,6 +222,20 @@ def test_samples_that_the_bridge_lost_show_as_a_gap(lost, within):
     assert 8000 <= place <= 8000 + within and count == pytest.approx(lost, abs=15)
 
 
+@pytest.mark.parametrize("block", [29, 80, 1000])
+def test_a_wrong_rate_makes_no_gap_and_shows_in_the_timestamps(block):
+    stamps = stamped(50 + np.arange(60_000 // block) * block / 930, block)
+    assert not GapFinder(1000, 0.05)(stamps)
+    assert "about 930 samples" in rate_warning("a", 1000, stamps[20_000:])
+
+
+def test_samples_that_were_not_seen_to_arrive_are_stamped_by_their_count():
+    timer = ArrivalClock(1000, 0.05)
+    timer.arrived(1000, 51)
+    timer.arrived(2000, 52.9, seen=False)
+    np.testing.assert_allclose(timer.stamps(np.array([1000, 1999])), [51.001, 52])
+
+
 class Watched(BufferServer):
     """It notes the commands, and passes its replies with samples through `spoil` once."""
 
@@ -339,7 +358,41 @@ def test_events_become_markers_on_the_samples_clock(live, stack):
     np.testing.assert_allclose([block.timestamps[0] for block in found], stamps[[20, 70]])
     server.put(signal[200:210], [Event("n", np.int32([i]), 0) for i in range(130)])
     assert joined(collect(markers, 100)["markers"])[:, 0].tolist() == list(range(30, 130))
-    warned(service, "forgot 30 events")
+    warned(service, "30 events in the buffer")
+
+
+def test_events_that_are_early_unreadable_or_left_by_a_flush(live, stack):
+    service, server, client, signal = live
+    markers = stack.enter_context(service.client("markers"))
+    service.until(lambda status: status["state"] == "stalled")
+    server.put(signal[:0], [Event("cue", "early", 5)])
+    until(lambda: protocol.GET_EVT in server.commands)
+    server.put(signal[100:200])
+    stamp = collect(client, 100)["raw"][0].timestamps[5]
+    assert markers.receive().timestamps[0] == pytest.approx(stamp, abs=1e-6)
+    server.put(signal[200:210], [Event("cue", "x" * 5_000_000, 0)])
+    warned(service, "1 events in the buffer")
+    server.put(signal[210:220], [Event("cue", "next", 0)])
+    assert markers.receive().labels == ("next",)
+    connections = service.status()["input"]["connections"]
+    with server._changed:  # as FLUSH_DAT does
+        server._header = replace(server._header, samples=0)
+    service.until(lambda status: status["input"]["connections"] > connections)
+    server.put(signal[:10], [Event("cue", "new", 0)])
+    assert markers.receive().labels == ("new",)
+
+
+def test_a_measurement_that_was_out_of_reach_is_joined_at_its_newest_sample(buffer, stack):
+    (service, port), (scene, signal) = buffer, simulated()
+    before = service.until(lambda status: "no FieldTrip buffer" in status["message"])["input"]
+    server = stack.enter_context(contextlib.closing(BufferServer(port, 2)))
+    with server._changed:
+        server.begin(NeuromagBridge(Description.of_info("", scene.sensors.info)).header)
+        server._header = replace(server._header, samples=600_000)
+    service.until(lambda status: status["input"]["connections"] > before["connections"])
+    server.put(signal[:10])
+    after = service.until(lambda status: status["input"]["received"] > before["received"])["input"]
+    assert after["received"] == before["received"] + 10
 
 
 def test_ctfs_triggers_become_events(data):

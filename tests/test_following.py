@@ -107,6 +107,7 @@ def test_a_covariance_is_carried_along_with_the_head(tmp_path):
     assert abs(stepper.engine.stage("a").fit.operator(loud[-1])) < 0.03 * 3e-7
 
 
+@pytest.mark.slow
 def test_dssp_spares_a_source_that_has_moved_beyond_its_old_space_and_remembers(tmp_path):
     head = sinking("neuromag", 9, 3)
     place, course = np.array([0.01, 0.055, -0.045]), head.scene.rhythms([7])
@@ -197,6 +198,7 @@ def test_movement_compensation_agrees_with_mne_along_a_real_trajectory(data):
         {"method": "genexsss", "radius_mm": 40, "center_mm": [0, 0, 55]},
     ],
 )
+@pytest.mark.slow
 def test_every_relative_of_sss_can_hold_the_head_still(keys, tmp_path):
     head = sinking("neuromag")
     steady = keys | {"movement_compensation": True}

@@ -81,6 +81,7 @@ def test_where_there_is_nothing_the_config_stays(localiser, tmp_path, question):
     assert not (tmp_path / "found.png").exists()
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_configs_comments_and_other_keys(localiser, tmp_path):
     (path := tmp_path / "study.toml").write_text(CONFIG)
     command = "localize", path, localiser / "run_raw.fif", "--region", "found", "--band", 17, 23
@@ -121,8 +122,10 @@ def test_the_real_auditory_response_lies_where_mne_fits_it(data, tmp_path, noise
         fit = mne.fit_dipole(part, mne.read_cov(cov), sphere)[0]
         found = localized(tmp_path, path, config, evoked=names, window_s=(0.07, 0.12), side=side)
         apart = np.linalg.norm(found["center_mm"] - 1e3 * fit.pos[fit.gof.argmax()])
-        assert apart < 20 and "faint" not in capsys.readouterr().out
+        assert apart < 20 and "ongoing" not in capsys.readouterr().out
         with capsys.disabled():
             print(f"Figures: {side}, {apart:.0f} mm from MNE's dipole")
+    with pytest.raises(RtmegError, match="all of --window"):
+        localized(tmp_path, path, config, evoked=names, window_s=(0.07, 130))
     localized(tmp_path, path, config, evoked=names, window_s=(0, 0.04))
     assert "may be ongoing activity" in capsys.readouterr().out

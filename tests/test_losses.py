@@ -33,7 +33,7 @@ from rtmeg.app import Service
 from rtmeg.config import load_config
 from rtmeg.engine.stepper import Stepper
 from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.rate import rate_warning
+from rtmeg.flow.rate import RateMeter, rate_warning
 from rtmeg.geometry.table import read_table
 from rtmeg.inputs import lsl
 from rtmeg.outputs import outlet, recorder
@@ -99,32 +99,32 @@ def test_blocks_flow_while_a_search_an_outlet_or_a_file_takes_for_ever(
     assert service.status()["recording"]["active"]
 
 
-@posix
-@pytest.mark.parametrize("suspended", [False, True])
-def test_a_senders_last_samples_are_delivered_or_counted(tmp_path, stack, suspended):
-    rig = Rig(tmp_path)
-    service = stack.enter_context(serving(tmp_path, rig.config(rest="")))
-    source, client, child = rig.source(), service.client("raw"), service.process.child
-    witness = pylsl.StreamInlet(pylsl.resolve_byprop("name", rig.name, timeout=30)[0])
+@pytest.mark.parametrize("busy", [False, True])
+def test_a_senders_last_samples_are_delivered_or_counted(tmp_path, stack, monkeypatch, busy):
+    rig, inlets, original = Rig(tmp_path), [], pylsl.StreamInlet
+    monkeypatch.setattr(
+        pylsl, "StreamInlet", lambda *a, **k: inlets.append(original(*a, **k)) or inlets[-1]
+    )
+    running, service = in_process(stack, tmp_path, rig.config(rest=""))
+    source, client, counters = rig.source(), service.client("raw"), running.runtime.counters
     source.send(rig.signal[:100])
     collect(client, 100)
     service.until(lambda status: status["state"] == "stalled")
-    witness.open_stream(30)
-    if suspended:
-        child.send_signal(signal.SIGSTOP)
-    source.send(rig.signal[100:160], speed=np.inf)
-    until(lambda: witness.samples_available() == 60)  # an outlet discards what it has not sent
+    with running.runtime.lock:  # the block path stops at the next sample
+        source.send(rig.signal[100:101])
+        until(lambda: counters.received == 101)
+        source.send(rig.signal[101:300], speed=np.inf)
+        until(lambda: inlets[-1].samples_available() == 199)  # or the outlet may not have sent them
+        if busy:
+            source.close()
+            until(lambda: inlets[-1].samples_available() == 200)  # liblsl's mark of the end
     source.close()
-    child.send_signal(signal.SIGCONT)
-    counts = warned(service, "was lost")["input"]
-    assert counts["received"] == 160
-    assert any("dropped" in each for each in service.status()["warnings"]) == (
-        counts["dropped"] > 0
-    )
-    if kept := counts["processed"] - 100:
-        np.testing.assert_array_equal(
-            joined(collect(client, kept)["raw"]), rig.signal[100:][:kept].astype("f4")
-        )
+    status = warned(service, "was lost")
+    counts = status["input"]
+    assert counts["received"] == 300 and (not busy or counts["dropped"] == 199)
+    assert any("dropped" in each for each in status["warnings"]) == (counts["dropped"] > 0)
+    kept = joined(collect(client, counts["processed"] - 100)["raw"])
+    np.testing.assert_array_equal(kept, rig.signal[100:][: len(kept)].astype("f4"))
 
 
 @posix
@@ -217,7 +217,7 @@ def test_a_wrong_rate_is_measured_live_and_in_the_recording(tmp_path, stack, clu
         source.send(np.tile(rig.signal, (2, 1))[:12_000], speed=0.93)
     else:
         source.sfreq = 930
-        source.send(rig.signal)
+        source.send(np.tile(rig.signal, (2, 1)), speed=8)
     pattern = r"states 1000 Hz, but has about 9[23]\d samples"
     service.until(lambda status: re.search(pattern, str(status["warnings"])))
     service.process.expect(r"states 1000 Hz")
@@ -234,6 +234,22 @@ def test_jitter_gaps_and_drift_are_no_wrong_rate(block):
     stamps += np.cumsum(rng.random(len(stamps)) < 2e-5)
     assert rate_warning("a", 1000, stamps) is None
     assert "states 930 Hz" in rate_warning("a", 930, stamps[:40_000])
+
+
+@pytest.mark.parametrize(
+    ("sfreq", "block"), [(1001.6, 1000), (1000, 900), (1200, 1000), (1000, 29)]
+)
+@pytest.mark.parametrize("share", [1, 0.93])
+def test_long_blocks_that_come_in_pieces_give_the_true_rate(sfreq, block, share):
+    meter, found = RateMeter(sfreq), []
+    arrivals = np.arange(40_000 // block) * block / (share * sfreq)
+    for arrival in arrivals:
+        for index, piece in enumerate(np.array_split(np.arange(block), 4)):
+            meter.add(len(piece), arrival + index * 1e-4)
+            found.append(meter.warning("a"))
+    found.append(rate_warning("a", sfreq, arrivals.repeat(block)))
+    expected = f"about {share * sfreq:.0f} samples"
+    assert not any(found) if share == 1 else expected in found[-1] and expected in found[-2]
 
 
 def test_memory_does_not_grow_with_the_window_or_the_interval(tmp_path):
@@ -271,6 +287,7 @@ def test_a_rate_beyond_the_limit_is_refused_before_any_queue_is_made(tmp_path, s
     assert not sender.have_consumers()
 
 
+@pytest.mark.slow
 def test_the_latest_block_is_new_after_the_queues_have_overflowed(tmp_path, stack):
     rig = Rig(tmp_path)
     service = stack.enter_context(serving(tmp_path, rig.config("screen = false", "")))
@@ -294,7 +311,13 @@ def test_the_latest_block_is_new_after_the_queues_have_overflowed(tmp_path, stac
     stop.set()
     thread.join()
     assert block.first_sample >= total - 20
-    assert seen + block.missed == block.first_sample
+    count = service.until(lambda status: status["state"] == "stalled")["input"]["processed"]
+    collect(quick, count - total)
+    assert seen + block.missed == block.first_sample and "stale" not in block.flags
+    for part in np.split(rig.signal[:1500], 1500):  # it overflows again, and the input ends
+        source.send(part, speed=np.inf)
+        quick.receive()
+    assert "stale" in latest.receive().flags
 
 
 def test_names_that_are_devices_on_windows_are_refused(tmp_path, stack):

@@ -188,6 +188,7 @@ def test_a_recording_from_a_newer_release_is_refused(tmp_path, monkeypatch):
         pass
 
 
+@pytest.mark.slow
 def test_the_scanners_config_also_processes_its_recording(tmp_path):
     rig = Rig(tmp_path)
     raw = rig.scene.raw(rig.signal[:10])

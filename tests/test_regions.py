@@ -99,13 +99,25 @@ def test_without_a_head_shape_the_template_is_used_with_a_warning():
     assert "may be off by 2 cm" in head.warnings[0]
 
 
+def test_without_a_head_position_mni_space_is_refused():
+    (info := helmet())["dev_head_t"] = None
+    with pytest.raises(RtmegError, match="MNI space needs the head's position"):
+        placed(info, mni_mm=HESCHL, radius_mm=5)
+
+
+def test_a_few_electrodes_are_no_head_shape(data):
+    info = mne.io.read_raw_ctf(data / "ctf" / "testdata_ctf_short_discontinuous.ds").info
+    head = placed(info, center_mm=[0, 0, 70], radius_mm=5)[1]
+    assert "no registered head shape" in head.warnings[0] and abs(head.origin[1]) < 0.02
+
+
 def test_a_label_of_a_real_atlas_lies_where_its_coordinates_do(sample, atlas):
     left = placed(sample.info, {"atlas": atlas}, atlas_label="Left transversetemporal")[0]
     assert (
         np.linalg.norm(left.mean(0) - placed(sample.info, mni_mm=HESCHL, radius_mm=5)[0].mean(0))
         < 6
     )
-    for same in ("transversetemporal-lh", 33, "33"):
+    for same in ("ctx-lh-transversetemporal", 33, "33"):
         np.testing.assert_array_equal(
             placed(sample.info, {"atlas": atlas}, atlas_label=same)[0], left
         )

@@ -184,6 +184,7 @@ def scanner(name):
         ("bci", ["--train", 1, "--test", 1], r"Accuracy on unseen trials: \d of 1"),
     ],
 )
+@pytest.mark.slow
 def test_clients_run_beside_serve_without_the_truth(tmp_path, name, options, result):
     setup, source = ROOT / "services" / name, unique()
     config = (setup / "service.toml").read_text("utf-8")

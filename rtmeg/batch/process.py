@@ -19,7 +19,7 @@ from rtmeg.files.spool import Spool
 from rtmeg.flow.annotations import Annotation, FlagAnnotator
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.description import Description
-from rtmeg.geometry.pose import write_positions
+from rtmeg.geometry.pose import fill_pose, write_positions
 from rtmeg.stages.registry import refuse_after_maxfilter
 
 
@@ -69,6 +69,8 @@ class Run:
         """The measurement info of an output, with the channels that are bad by now."""
         output, source = self.outputs[name], self._recording.description.info
         info = fif.stream_info(output, self.engine.bad_channels(name) if output.info else ())
+        if output.info:
+            fill_pose(info, self.trajectory.rows()[:, 1:])
         if source:
             info.set_meas_date(source["meas_date"])
         return info

@@ -12,6 +12,7 @@ from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
 from rtmeg.outputs.keys import client_keys, read_key
+from rtmeg.tracking.hlc import HlcLocator, columns_of
 from rtmeg.web.security import token_for
 
 
@@ -29,6 +30,7 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if config.input.sensors or not chosen(config.input):
         sensors = load_sensors(config.input)
         sfreq = sensors.info["sfreq"]
+        print("The live input was not looked at; `serve` compares it with the sensors.")
     else:
         try:
             source = read_header(make_source(config.input))
@@ -37,6 +39,8 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
             raise RtmegError(message, "input.sensors") from error
         sensors, sfreq = load_sensors(config.input, source.info), source.sfreq
         warnings += Aligner(source, sensors, config.input).warnings(config.head)
+        if config.head.tracking == "hlc" and not columns_of(source.labels):
+            raise RtmegError(HlcLocator.silence, "head.tracking")
     engine = Engine(config, sensors, sfreq)
     head = engine.tree.geometry.head
     bads = listing(list(engine.bad_channels())) or "none"

@@ -18,7 +18,7 @@ from rtmeg.config import parse_config
 from rtmeg.errors import RtmegError
 from rtmeg.files.formats import open_recording
 from rtmeg.flow.description import Description
-from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import stated_pose
 from rtmeg.geometry.sensors import load_sensors, read_sensors
 from rtmeg.inputs.registry import make_source, read_header
@@ -41,6 +41,8 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
     path, info = Path(source), None
     lines, tracking = [], None
     if path.exists():
+        if path.suffix.lower() == ".xdf":
+            raise RtmegError(f"{path} cannot be a sensors file. Name one that `rtmeg export` made.")
         info = read_sensors(path)
         with contextlib.suppress(RtmegError), open_recording(path) as recording:
             tracking = tracking_for(recording)
@@ -62,7 +64,7 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
     lines.append(f'scope = "{scope}"  # "machine", or "lab" to find streams on other computers')
     if peers:
         lines.append(f"peers = {json.dumps(peers)}")
-    summary, origin = _survey(info)
+    summary, origin = _survey(info, tracking)
     regions = {
         side: (origin + offset).round().astype(int).tolist() for side, offset in SIDES.items()
     }
@@ -91,13 +93,16 @@ def _live(source: str, scope: str, peers: list[str]) -> tuple[str, Description]:
     raise RtmegError(f"there is no file {source}, and {cause[0].lower()}{cause[1:]}")
 
 
-def _survey(info: mne.Info | None) -> tuple[str, Array]:
+def _survey(info: mne.Info | None, tracking: str | None) -> tuple[str, Array]:
     if info is None:
         return "The stream holds no geometry.", np.array([0.0, 0.0, 40.0])
-    defaults = parse_config({})
+    defaults = parse_config({"head": {"tracking": tracking or "off"}})
     sensors = load_sensors(defaults.input, info)
     kinds = " and ".join(f"{count} {kind}" for kind, count in Counter(sensors.types).items())
-    return f"For {kinds} channels.", 1e3 * HeadModel(sensors, defaults.head).origin
+    frame = " There is no head position, so the head frame is the device's." * (
+        sensors.headless and not tracking
+    )
+    return f"For {kinds} channels.{frame}", 1e3 * Geometry(sensors, defaults.head, {}).head.origin
 
 
 def _quoted(text: str) -> str:

@@ -48,6 +48,9 @@ def run_localize(
         print(f"warning: {warning}", file=sys.stderr)
     print(f"The peak is at {centre} mm in the head frame. {answer.evidence}")
     print(f"Wrote regions.{name} to {path}, and the map to {picture}. Look at it before you go on.")
+    used = (names for each in config.streams.values() for names in each.region_keys().values())
+    if not any(name in names for names in used):
+        print(f'No stream estimates it yet. Add "{name}" to the regions of one.')
 
 
 def _find(config: Config, path: Path, question: Question) -> tuple[Answer, HeadModel, list[str]]:

@@ -58,7 +58,7 @@ def draw_map(path: Path, answer: Answer, head: HeadModel, name: str) -> None:
         axes.plot(*peak[pair], "o", color="#00b4d8", mec="white")
     figure.colorbar(dots, ax=[axes for axes, _ in views], label=answer.quantity, shrink=0.75)
     title = f"{name} at {peak.round().astype(int).tolist()} mm. {answer.evidence}"
-    figure.suptitle(title, fontsize=11, parse_math=False)
+    figure.suptitle(title, fontsize=11, parse_math=False, wrap=True)
     figure.savefig(path, dpi=110)
 
 

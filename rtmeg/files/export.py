@@ -13,7 +13,7 @@ from rtmeg.files.fif import save_fif
 from rtmeg.files.recording import in_si
 from rtmeg.files.xdf_reader import INPUT_STREAMS, XdfFile
 from rtmeg.flow.position import RECORDED
-from rtmeg.geometry.pose import POSITIONS, write_positions
+from rtmeg.geometry.pose import POSITIONS, fill_pose, write_positions
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +42,8 @@ def export(path: Path, folder: Path, overwrite: bool = False) -> list[Path]:
             info = fif.stream_info(
                 stream.description, sorted({*source["bads"], *bads}) if source else ()
             )
+            if source and track:
+                fill_pose(info, track.samples)
             save_fif(paths[name], info, stream.read, stream.n_samples, stream.annotations)
         events.write_text(json.dumps(file.events, indent=1), "utf-8")
         if track:

@@ -77,7 +77,9 @@ def _labels(path: Path) -> list[tuple[int, str, str]]:
 
 def _words(text: str) -> list[str]:
     """So that `insula-L`, `Left insula` and `insula_lh` are the same."""
-    return sorted(SIDES.get(word, word) for word in re.findall(r"[^\W_]+", text.lower()))
+    return sorted(
+        SIDES.get(word, word) for word in re.findall(r"[^\W_]+", text.lower()) if word != "ctx"
+    )
 
 
 def _number(label: str, table: Path, field: str) -> int:

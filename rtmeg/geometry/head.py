@@ -8,6 +8,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import scipy
+from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError, listing
@@ -33,6 +34,8 @@ USUAL_ORIGIN_MM = (0.0, 0.0, 40.0)
 """MaxFilter's default, in the head frame."""
 OFF_CENTRE_M = 0.015
 """A sphere's fit to a head shape varies by less than this with the points that were digitised."""
+LEAST_SHAPE = 11
+"""Fewer digitised points, such as a few electrodes, can put a sphere centimetres off."""
 SPARSE = 4
 """Every fourth point of the source space still spans its fields."""
 IN_LABEL_M = 0.002
@@ -122,7 +125,9 @@ class HeadModel:
         return origin
 
     def _shape_centre(self) -> Array | None:
-        if not self.sensors.registered:
+        kinds = [point["kind"] for point in self.sensors.info["dig"] or ()]
+        count = sum(kind in (FIFF.FIFFV_POINT_EXTRA, FIFF.FIFFV_POINT_EEG) for kind in kinds)
+        if not self.sensors.registered or count < LEAST_SHAPE:
             return None
         try:
             fit = mne.bem.fit_sphere_to_headshape(self.sensors.info, verbose="error")
@@ -177,6 +182,11 @@ class HeadModel:
     @cached_property
     def mni(self) -> Registration:
         """Where MNI space lies in the head frame."""
+        if self.sensors.headless and self.settings.tracking == "off":
+            message = (
+                "MNI space needs the head's position, which the input lacks. Set head.tracking,"
+            )
+            raise RtmegError(f"{message} or name a recording that has it.", "input.sensors")
         found = register(self.sensors.info, self.settings)
         self.warnings += found.warnings
         return found
@@ -287,7 +297,8 @@ class HeadModel:
 
     def _label(self, path: Path, field: str) -> Array:
         if self._forward is None or self._forward["src"].kind not in ("surface", "mixed"):
-            raise RtmegError("a label needs head.forward on a cortical source space.", field)
+            message = "a label file needs head.forward on a cortical source space. For an atlas,"
+            raise RtmegError(f"{message} use atlas_label.", field)
         with reading(path, "a FreeSurfer label", field):
             label = mne.read_label(path)
         left, right = (space["vertno"] for space in self._forward["src"][:2])

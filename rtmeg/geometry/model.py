@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.geometry.head import Dipoles, HeadModel, in_helmet
+from rtmeg.geometry.head import USUAL_ORIGIN_MM, Dipoles, HeadModel, in_helmet
 from rtmeg.geometry.noise import Whitener, make_whitener, read_noise
 from rtmeg.geometry.pose import MOVED_M
 from rtmeg.geometry.sensors import Sensors
@@ -65,11 +65,17 @@ class Geometry:
 
     def __init__(self, sensors: Sensors, head: Head, regions: Mapping[str, Region]) -> None:
         space = regions.get(head.source_region or "")
+        guessed = head.tracking != "off" and not sensors.registered and not head.origin_mm
         if head.tracking != "off" and not sensors.registered:
             sensors, head = in_helmet(sensors, head)
         self.still = self
         """The geometry at the sensors' own head position."""
         self.head = HeadModel(sensors, head, space)
+        if guessed:
+            self.head.warnings.append(
+                "There is no head shape, so the head's origin is the usual one, "
+                f"{list(USUAL_ORIGIN_MM)} mm. Set head.origin_mm if you know better."
+            )
         self.extent = Extent((self.head,))
         self.stays: tuple[Stay, ...] = ()
         """Where the head has been, oldest first."""

@@ -106,3 +106,10 @@ def read_pose(path: Path, field: str) -> Array:
     if pose is None:
         raise RtmegError(f"{path} holds no head position. Name a recording that has one.", field)
     return pose
+
+
+def fill_pose(info: mne.Info, rows: Array) -> None:
+    """Give an info that states no head position the median of the tracked `rows` (n, 6 or more)."""
+    if stated_pose(info) is None and len(rows):
+        pose = pose_of(np.median(rows[:, :6], axis=0))
+        info["dev_head_t"] = mne.transforms.Transform("meg", "head", pose)

@@ -46,6 +46,8 @@ class Sensors:
             self.info = _compensated(self.info, compensation_grade)
         pose = self.info["dev_head_t"]
         self.registered = pose is not None and not np.allclose(pose["trans"], np.eye(4))
+        self.headless = pose is None
+        """Whether the positions are the device's, and nothing says where the head is."""
         self.moved = False
         """Whether this is one of a moving head's many positions, too brief to cache on disk."""
         if pose is None:

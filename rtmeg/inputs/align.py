@@ -38,7 +38,7 @@ class Aligner:
             and settings.compensation_grade is None
         ):
             self._warnings.append(
-                f"'{source.name}' has the compensation grade {own}, but input.sensors has {used}, "
+                f"The input has the compensation grade {own}, but input.sensors has {used}, "
                 f"which is used. Set input.compensation_grade = {own}."
             )
         if source.exact:
@@ -77,8 +77,8 @@ class Aligner:
         if (distance := np.linalg.norm(theirs - positions, axis=1).mean()) < MOVED_M:
             return self._warnings
         return [
-            f"The head position in '{self._source.name}' is {distance * 1e3:.0f} mm from that of "
-            "input.sensors, which is used. Remove input.sensors to use the input's own.",
+            f"The input's head position is {distance * 1e3:.0f} mm from that of input.sensors, "
+            "which is used. Remove input.sensors to use the input's own.",
             *self._warnings,
         ]
 

@@ -30,29 +30,39 @@ class ArrivalClock:
         self._delays: deque[tuple[float, float]] = deque()
         """The time of each arrival, and how late it was against the count alone."""
 
+    @property
+    def running(self) -> bool:
+        return not np.isnan(self._last)
+
     def overdue(self, count: int, now: float) -> float:
         """The pause that would be taken to precede the samples up to `count`; 0 for none."""
         seconds = (count - self._count) * self._period
-        late = now - self._last - seconds
+        late = now - self._last - seconds - self._least()
         return late if late > PAUSE_S + min(seconds, 1) / 2 else 0.0
 
-    def arrived(self, count: int, now: float) -> None:
-        """There are `count` samples by now."""
+    def arrived(self, count: int, now: float, seen: bool = True) -> None:
+        """There are `count` samples by now. Unless that was `seen`, they may have come earlier."""
         new, self._step = count - self._count, self._period
-        if np.isnan(self._last):
+        if not self.running:
             self._count, self._last = count, now
             return
         seconds = new * self._period
         late = now - self._last - seconds
-        jump = self.overdue(count, now) or self._lasting(now, late, seconds)
-        least = min(delay for _, delay in self._delays) - self._shift if not jump else 0
+        jump = seen and (self.overdue(count, now) or self._lasting(now, late, seconds))
         if jump:
             self._delays.clear()
-        stretch = min(least * min(1, seconds / WINDOW_S), SLEW * seconds)
-        stretch = max(min(max(stretch, 0), late - jump), -0.99 * seconds)
+        least = self._least()
+        gain = 1 if least > self._tolerance_s else min(1, seconds / WINDOW_S)
+        stretch = max(min(least * gain, SLEW * seconds, late - jump), -0.99 * seconds)
         self._count, self._step = count, self._period + stretch / new
         self._last += seconds + jump + stretch
         self._shift += jump + stretch
+
+    def _least(self) -> float:
+        """By how much even the earliest of the last arrivals lag the timestamps."""
+        if len(self._delays) < LEAST_ARRIVALS:
+            return 0.0
+        return max(0.0, min(delay for _, delay in self._delays) - self._shift)
 
     def _lasting(self, now: float, late: float, seconds: float) -> float:
         """Note an arrival, and return the step in the delay with which the window began."""

@@ -12,7 +12,7 @@ from rtmeg import clock
 from rtmeg.arrays import Array
 from rtmeg.fieldtrip.connection import Connection
 from rtmeg.fieldtrip.header import Channels, channels_of
-from rtmeg.fieldtrip.protocol import KEPT_EVENTS, BufferHeader, Event, MalformedError
+from rtmeg.fieldtrip.protocol import KEPT_EVENTS, NEVER, BufferHeader, Event, MalformedError
 from rtmeg.inputs.arrivals import ArrivalClock
 from rtmeg.inputs.source import LostError, Marker, Notice, SkippedError
 
@@ -20,6 +20,8 @@ WAIT_S = 0.02
 """The server can miss a block that lands as a wait begins, and no event ends a wait."""
 BEHIND_S, PIECE_S = 60.0, 0.25
 """Samples older than the first are skipped and counted. The rest come in pieces of the second."""
+WATCHED_S = 0.1
+"""Samples are seen to arrive if they were not there this long before."""
 UNWATCHED_S = 1.5
 """Readers are not told of a new header, so it is compared after this long without a sample."""
 CATCHING_UP_S = 0.05
@@ -36,6 +38,15 @@ class Reading:
         self.begun = whole
         """Until then, the counts are to be the server's."""
         self.samples = self.stamped = self.events = 0
+        self.early: deque[tuple[Event, float]] = deque()
+        """Events that wait for their sample, each with the time at which it came."""
+        self.ended = False
+        """Whether another measurement has begun."""
+
+    def goes_on_as(self, header: BufferHeader, within_s: float) -> bool:
+        """Whether `header` can be this measurement's, that much later."""
+        same = not self.ended and header == self.header
+        return same and 0 <= header.samples - self.stamped <= within_s * header.sfreq
 
 
 class Fetcher:
@@ -45,11 +56,14 @@ class Fetcher:
     """
 
     def __init__(self, name: str, connection: Connection, reading: Reading) -> None:
-        self.chunks: queue.SimpleQueue[tuple[Array, Array] | Exception] = queue.SimpleQueue()
+        self.chunks: queue.SimpleQueue[tuple[tuple[Array, Array] | Exception, int | None]] = (
+            queue.SimpleQueue()
+        )
+        """Each with the number of the sample after it."""
         self.news: deque[Marker | Notice] = deque(maxlen=10_000)
         self.queued = self.taken = 0
-        self.replaced = False
-        """Whether it ended because another measurement has begun."""
+        self.polled = -np.inf
+        """When the counts were last seen."""
         self._name, self._connection, self._reading = name, connection, reading
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="fieldtrip", daemon=True)
@@ -64,47 +78,57 @@ class Fetcher:
             with as_lost(self._name):
                 self._follow()
         except Exception as error:  # noqa: BLE001 - `pull` raises it on the block path's thread
-            self.chunks.put(error)
+            self.chunks.put((error, None))
 
     def _follow(self) -> None:
         reading, heard = self._reading, -np.inf
+        self._fetch(reading.stamped)  # what a lost connection left
         while not self._stop.is_set():
             if self.queued - self.taken > BEHIND_S * reading.header.sfreq:
                 self._stop.wait(WAIT_S)
                 continue
-            samples, events = self._counts(WAIT_S)
-            now = clock.now()
-            if samples > reading.samples:
-                samples, now = self._settled(samples, now)
+            polled = self.polled
+            samples, events = self._counts(reading.stamped, WAIT_S)
+            if samples > reading.stamped:
+                samples, seen = self._settled(samples, self.polled - polled < WATCHED_S)
+                now = self.polled
                 if now - heard > UNWATCHED_S:
                     self._same_header()
-                if samples > reading.stamped:
-                    reading.clock.arrived(samples, now)
+                reading.clock.arrived(samples, now, seen)
                 reading.stamped, heard = samples, now
                 self._fetch(samples)
             if events > reading.events:
                 self._fetch_events(events)
+            self._stamp_events()
 
-    def _counts(self, seconds: float) -> tuple[int, int]:
+    def _counts(self, samples: int, seconds: float) -> tuple[int, int]:
+        """Once there are more than so many `samples`, or after these `seconds`."""
         reading = self._reading
-        if not (counts := self._connection.wait(reading.samples, reading.events, seconds)):
+        if not (counts := self._connection.wait(samples, NEVER, seconds)):
             header = self._same_header()
             counts = header.samples, header.events
             self._stop.wait(seconds / 4)
-        if counts[0] < reading.stamped:
-            raise self._restarted()
-        if counts[1] < reading.events:  # another client has flushed them
+        if counts[1] < reading.events:
             reading.events = 0
+        if counts[0] < samples:
+            raise self._restarted()
+        self.polled = clock.now()
         return counts
 
-    def _settled(self, samples: int, now: float) -> tuple[int, float]:
-        while (overdue := self._reading.clock.overdue(samples, now)) and not self._stop.wait(
-            CATCHING_UP_S
-        ):
-            samples, now = self._counts(0)[0], clock.now()
-            if self._reading.clock.overdue(samples, now) > overdue - CATCHING_UP_S:
+    def _settled(self, samples: int, seen: bool) -> tuple[int, bool]:
+        """The count at a moment that tells the time, and whether its arrival was `seen`."""
+        timer, end = self._reading.clock, self.polled + UNWATCHED_S
+        while not (seen or timer.running or self._stop.is_set()) and self.polled < end:
+            samples, before = self._counts(samples, WAIT_S)[0], samples
+            seen = samples > before
+        while seen and (overdue := timer.overdue(samples, arrival := self.polled)):
+            self._stop.wait(CATCHING_UP_S)
+            later = self._counts(samples, 0)[0]
+            if timer.overdue(later, self.polled) > overdue - CATCHING_UP_S:
+                self.polled = arrival
                 break
-        return samples, now
+            samples = later
+        return samples, seen
 
     def _same_header(self) -> BufferHeader:
         header = self._connection.header()
@@ -113,7 +137,7 @@ class Fetcher:
         return header
 
     def _restarted(self) -> LostError:
-        self.replaced = True
+        self._reading.ended = True
         return LostError(f"The buffer at {self._name} has a new header, or has been emptied.")
 
     def _fetch(self, count: int) -> None:
@@ -124,12 +148,12 @@ class Fetcher:
             stop = min(start + size, count)
             block = self._connection.samples(reading.header, start, stop)
             if block is None:  # overwritten, unless the count has fallen
-                self._counts(0)
+                self._counts(count, 0)
             else:
                 self._skip(start)
                 self.queued += len(block)
                 stamps = reading.clock.stamps(np.arange(start, stop))
-                self.chunks.put((block if scale is None else block * scale, stamps))
+                self.chunks.put(((block if scale is None else block * scale, stamps), stop))
                 reading.samples = stop
             start = stop
         self._skip(start)
@@ -138,23 +162,33 @@ class Fetcher:
         if count := to - self._reading.samples:
             self._reading.samples = to
             text = f"The buffer at {self._name} overran: {count} samples were not read in time."
-            self.chunks.put(SkippedError(text, count))
+            self.chunks.put((SkippedError(text, count), to))
 
     def _fetch_events(self, count: int) -> None:
-        reading, sfreq = self._reading, self._reading.header.sfreq
-        events = self._connection.events(max(reading.events, count - KEPT_EVENTS), count) or []
-        if (lost := count - reading.events - len(events)) > 0:
-            self.news.append(Notice(f"The buffer at {self._name} forgot {lost} events too soon."))
-        reading.events = count
-        for event in events:
-            stamp = float(reading.clock.stamps(np.array(event.sample)))
-            if np.isnan(stamp):  # no sample has come yet
-                stamp = clock.now()
-            elif not -BEHIND_S < (event.sample - reading.stamped) / sfreq < UNWATCHED_S:
-                stamp = clock.now()
+        reading, events = self._reading, None
+        first, reading.events = reading.events, count  # one that cannot be read is not asked again
+        try:
+            for most in KEPT_EVENTS, KEPT_EVENTS // 2:  # newer ones may be pushing the oldest out
+                events = events or self._connection.events(max(first, count - most), count)
+        finally:
+            if (lost := count - first - len(events or ())) > 0:
+                self.news.append(Notice(f"{lost} events in the buffer at {self._name} were lost."))
+        reading.early += [(event, self.polled) for event in events or ()]
+
+    def _stamp_events(self) -> None:
+        """An event waits a little for its sample."""
+        reading = self._reading
+        while reading.early:
+            event, stamp = reading.early[0]
+            age_s = (reading.stamped - 1 - event.sample) / reading.header.sfreq
+            if reading.clock.running and 0 <= age_s < BEHIND_S:
+                stamp = float(reading.clock.stamps(np.array(event.sample)))
+            elif -UNWATCHED_S < age_s < 0 and self.polled - stamp < UNWATCHED_S:
+                return
+            elif abs(age_s) >= UNWATCHED_S:
                 text = f"Events at {self._name} name samples that it does not hold, so they are"
                 self.news.append(Notice(f"{text} stamped on arrival. Use the trigger channel."))
-            self.news.append(_marker(event, stamp))
+            self.news.append(_marker(reading.early.popleft()[0], stamp))
 
 
 def _marker(event: Event, stamp: float) -> Marker:

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from rtmeg import clock
 from rtmeg.arrays import Array
 from rtmeg.fieldtrip.connection import Connection
 from rtmeg.fieldtrip.protocol import NEVER, BufferHeader, MalformedError
@@ -18,6 +19,8 @@ from rtmeg.settings.sections import Input
 
 RETRY_S = 0.5
 """Between two attempts to connect."""
+YOUNG_S = 5.0
+"""A measurement counts as new if it began at most this long before the last look at the buffer."""
 
 
 class FieldTripSource(Source):
@@ -34,12 +37,14 @@ class FieldTripSource(Source):
         self._fetcher: Fetcher | None = None
         self._reading: Reading | None = None
         self._header: BufferHeader | None = None
-        self._tried: float | None = None
+        self._tried = self._looked = self._polled = -np.inf
+        """When it last tried to connect, knew the buffer's state, and saw its counts."""
+        self._pulled = 0
 
     def connect(self) -> Description:
-        watched = self._tried is not None
-        time.sleep(0 if self._tried is None else max(0, self._tried + RETRY_S - time.monotonic()))
-        self._tried, self._header = time.monotonic(), None
+        time.sleep(max(0, self._tried + RETRY_S - clock.now()))
+        looked, self._header = self._looked, None
+        self._tried = self._looked = clock.now()
         try:
             self._connection = Connection(*self._address)
         except (OSError, UnicodeError) as error:
@@ -52,8 +57,12 @@ class FieldTripSource(Source):
             self._reading = None
             raise AbsentError(f"the buffer at {self.name} has no header yet. Start a measurement.")
         old = self._reading
-        if not old or old.header != header or header.samples < old.stamped:
-            self._reading = Reading(header, self.name, self._tolerance_s, whole=watched)
+        if not old or not old.goes_on_as(header, clock.now() - self._polled + YOUNG_S):
+            since_s = clock.now() - looked + YOUNG_S
+            young = np.isfinite(since_s) and header.samples <= since_s * header.sfreq
+            self._reading = Reading(header, self.name, self._tolerance_s, whole=young)
+            if old and old.ended and old.header == header:  # emptying leaves the events
+                self._reading.events = old.events
         assert self._reading
         return self._reading.channels.description
 
@@ -68,14 +77,16 @@ class FieldTripSource(Source):
                 reading.header.events,
             )
             reading.stamped, reading.begun = reading.samples, True
+        self._pulled = reading.samples
         self._fetcher = Fetcher(self.name, connection, reading)
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
         assert self._fetcher
         try:
-            item = self._fetcher.chunks.get(timeout=timeout)
+            item, after = self._fetcher.chunks.get(timeout=timeout)
         except queue.Empty:
             return np.zeros((0, 0)), np.zeros(0)
+        self._pulled = self._pulled if after is None else after
         if isinstance(item, Exception):
             raise item
         self._fetcher.taken += len(item[1])
@@ -90,6 +101,7 @@ class FieldTripSource(Source):
 
     def unchanged(self) -> bool:
         time.sleep(2 * RETRY_S)
+        self._looked = clock.now()
         with (
             contextlib.suppress(OSError, MalformedError),
             contextlib.closing(Connection(*self._address)) as again,
@@ -100,10 +112,9 @@ class FieldTripSource(Source):
     def close(self) -> None:
         if fetcher := self._fetcher:
             fetcher.close()
-            if fetcher.replaced:
-                self._reading = None
-            elif self._reading:  # what was fetched but not pulled is still in the buffer
-                self._reading.samples -= fetcher.queued - fetcher.taken
+            self._polled = self._looked = max(self._looked, fetcher.polled)
+            if self._reading:  # what was fetched but not pulled is still in the buffer
+                self._reading.samples = self._pulled
         if self._connection:
             self._connection.close()
         self._fetcher = self._connection = None

@@ -175,6 +175,8 @@ class LslSource(Source):
         if not named:
             names = listing([f"'{found.name()}'" for found in self._seen], 12) or "none"
             message = f"no LSL stream is named '{self.name}'. Streams in reach: {names}."
+            if self.name.rpartition(":")[2].isdecimal() and ":" in self.name:
+                message += " A FieldTrip buffer's address goes in input.fieldtrip."
             raise AbsentError(f"{message} {self._reach}")
         self._uid = named[0].uid()
         self._inlet = Inlet(named[0])

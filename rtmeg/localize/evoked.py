@@ -85,9 +85,9 @@ def read_average(config: Config, path: Path, question: Question) -> Average:
         evoked = mne.combine_evoked([stored[name.lower()] for name in question.evoked], "nave")
     times, (begin, end) = evoked.times, question.window_s
     before, chosen = int(np.sum(times < 0)), (times >= begin) & (times <= end)
-    if before < 10 or not chosen.any():
+    if before < 10 or not chosen.any() or end > times[-1] + AFTER_S / 10:
         message = f"{path.name} runs from {times[0]:.2f} to {times[-1]:.2f} s, and needs a baseline"
-        raise RtmegError(f"{message} and samples within --window.")
+        raise RtmegError(f"{message} and all of --window.")
     sensors = load_sensors(config.input, evoked.info)
     with sensors.info._unlock():  # reading has applied the file's own projectors
         sensors.info["projs"] = evoked.info["projs"]
@@ -154,7 +154,7 @@ def find_response(average: Average, side: str | None) -> Answer:
         raise RtmegError(f"{message} Average more trials, or check --window and --side.")
     evidence = f"A dipole of {1e9 * moment:.0f} nA·m (z = {z:.1f})."
     if z < SURE:
-        evidence += " That is faint, and may be ongoing activity. Confirm it with more trials."
+        evidence += " It hardly stands out, and may be ongoing activity. Average more trials."
     for other, _ in peaks[:index] + peaks[index + 1 :]:
         evidence += f" Another lies at {(1e3 * other.point).round().astype(int).tolist()} mm."
     shares = 100 * np.max([values for _, values in peaks], axis=0)

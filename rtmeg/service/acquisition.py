@@ -5,6 +5,8 @@ import logging
 import threading
 import time
 
+import numpy as np
+
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.description import Description
@@ -20,6 +22,8 @@ POLL_S = 0.1
 """How long a silent source keeps the thread from seeing a stop."""
 LONGEST_BLOCK_S = 0.05
 """Longer chunks are cut, so that flags stay precise and the lock is never held for long."""
+CATCHING_UP_S = 1.5
+"""With more waiting than the longest block, samples are not read as they arrive."""
 SYNCHRONISE_S = 2.0
 """liblsl renews its estimate of the clock offset this often."""
 
@@ -150,7 +154,10 @@ class Acquisition:
                 self._runtime.notes.report(item.text)
 
     def _measure(self, timestamps: Array, now: float) -> None:
-        pairs = zip(self._meters, (float(timestamps[-1]), now), strict=False)
+        behind = (
+            self._runtime.counters.backlog > CATCHING_UP_S * self._runtime.running_engine().sfreq
+        )
+        pairs = zip(self._meters, (float(timestamps[0]), np.nan if behind else now), strict=False)
         if sum(meter.add(len(timestamps), at) for meter, at in pairs):
             warnings = (meter.warning(self._name) for meter in self._meters)
             self._runtime.notes.hold("rate", next(filter(None, warnings), None))

@@ -46,7 +46,8 @@ def coil_places(values: Array) -> Array:
 
 class HlcLocator(Locator):
     silence = (
-        "the input has no channels HLC0011 to HLC0033. Switch on continuous head localisation."
+        "the input has no channels HLC0011 to HLC0033. On a CTF system, switch on continuous head "
+        'localisation; MEGIN\'s need "chpi".'
     )
 
     def __init__(self, info: mne.Info) -> None:
