@@ -7,7 +7,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/rtmeg demo $(ARGS)
 
+# Hundreds of processes start, which would each compile the package where Python keeps no bytecode.
 test: .venv/installed
+	$(BIN)/python -m compileall -q rtmeg
 	$(BIN)/python -m pytest -m "not slow" -n 3 --dist loadfile $(ARGS)
 
 # One at a time: some run the service at several times real time.

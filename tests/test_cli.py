@@ -95,6 +95,7 @@ def test_check_prints_ranks_and_conditions(folder):
         ("port = 0", 'port = 0\nhost = "0.0.0.0"', ["control.token"]),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_message(folder, old, new, words):
     (folder / "service.toml").write_text((CONFIG + FREE_PORTS).replace(old, new))
     refused(rtmeg("serve", folder / "service.toml"), *words)

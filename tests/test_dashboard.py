@@ -26,6 +26,7 @@ FLAGS = [
 MARKUP = "<img src=x onerror=window.hacked=1>"
 SIZES = {"f": 1e-15, "p": 1e-12, "n": 1e-9}
 expect.set_options(timeout=40_000)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -158,7 +159,6 @@ def test_channels_are_chosen_and_marked_bad(demo, page):
     expect(bads.get_by_label("Channel")).to_have_value(re.compile(r"MEG \d{3}1"))
 
 
-@pytest.mark.slow
 def test_a_head_that_sinks_is_shown_with_the_way_back(visit, tmp_path, stack):
     command = Process("demo", "--no-browser", "--moving", "--system", "ctf151", cwd=tmp_path)
     page = visit(stack.enter_context(connected(command)).url)
@@ -356,7 +356,6 @@ def small_array(folder, name, first="S0"):
         source.close()
 
 
-@pytest.mark.slow
 def test_names_from_a_source_stay_text(tmp_path, visit):
     name = unique(MARKUP)
     with small_array(tmp_path, name, MARKUP) as config, serving(tmp_path, config) as remote:
@@ -384,7 +383,6 @@ def test_names_from_a_source_stay_text(tmp_path, visit):
         assert page.evaluate("window.hacked") is None
 
 
-@pytest.mark.slow
 def test_it_asks_for_the_token_and_reconnects_after_a_restart(tmp_path, visit):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

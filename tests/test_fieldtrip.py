@@ -53,6 +53,7 @@ def names_chunk(names):
 
 
 @pytest.mark.parametrize("name", [CTF, NEUROMAG])
+@pytest.mark.slow
 def test_a_real_recording_arrives_once_and_at_its_scale(data, name, tmp_path, stack):
     raw = mne.io.read_raw(data / name)
     _, port = replaying(stack, data / name, "--wait")

@@ -66,6 +66,7 @@ def spoil(fault, signal, unit):
         ("mildly noisy", "noisy"),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_channel_does_not_spread(fault, reason):
     scene, signal, expected = healthy()
     spoil(fault, signal := signal.copy(), scene.unit[CHANNEL])
