@@ -162,6 +162,7 @@ def test_what_cannot_be_cleaned_is_refused(sample):
     ("out", "words"),
     [("in_raw.fif", "recording itself"), ("result", "names a FIF file"), ("no/x.fif", "folder")],
 )
+@pytest.mark.slow
 def test_a_wrong_target_is_refused_before_any_work(tmp_path, out, words):
     (tmp_path / "in_raw.fif").write_text("the only copy")
     result = rtmeg("clean", "in_raw.fif", "--out", out, "--overwrite", cwd=tmp_path)

@@ -44,6 +44,7 @@ def spike_trains(scene, count, after):
 
 @pytest.mark.parametrize("error_mm", [0, 5])
 @pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.slow
 def test_an_implant_and_pulses_go_despite_offsets(system, error_mm):
     scene = Scene(helmet(system), 14, seed=11)
     brain = scene.background()

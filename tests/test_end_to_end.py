@@ -51,6 +51,7 @@ def assert_looped(received, original):
 
 
 @pytest.mark.parametrize("player", ["rtmeg", "mne-lsl"])
+@pytest.mark.slow
 def test_every_sample_of_a_looped_recording_arrives_once_and_in_order(
     player, sample, sample_path, tmp_path, stack
 ):
@@ -182,6 +183,7 @@ def test_the_wire_format_needs_no_client(sample, sample_path, tmp_path, stack):
     )
 
 
+@pytest.mark.slow
 def test_mne_lsl_reads_the_outlets_and_markers_share_the_clock(sample, tmp_path, stack):
     name = unique()
     sample.set_annotations(mne.Annotations([1.0], [0], ["tone ü"])).save(tmp_path / "in_raw.fif")

@@ -183,6 +183,7 @@ def test_the_latest_block_skips_the_queue_and_says_so(tmp_path):
 
 @posix
 @pytest.mark.parametrize(("behind", "drops"), [(1000, False), (24_000, True)])
+@pytest.mark.slow
 def test_a_service_that_falls_behind_catches_up_or_counts_what_it_drops(tmp_path, behind, drops):
     rig = Rig(tmp_path)
     x = np.tile(rig.signal, (4, 1))[: behind + 200]

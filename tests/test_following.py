@@ -55,6 +55,7 @@ def test_a_boundary_element_solution_follows_too(data, sample, tmp_path):
     assert error < 0.25 * stale
 
 
+@pytest.mark.slow
 def test_regions_keep_their_sources_and_make_no_step(tmp_path):
     head = sinking("neuromag")
     signal = head.signal + head.scene.implant(45) + 1000 * head.scene.noise(1)

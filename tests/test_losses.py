@@ -149,6 +149,7 @@ def test_a_blocked_console_holds_nothing_up(tmp_path, stack):
 
 @posix
 @pytest.mark.parametrize("end", ["patient", "impatient", "request"])
+@pytest.mark.slow
 def test_a_slow_disk_gets_every_sample_or_the_loss_is_stated(tmp_path, stack, end):
     rig = Rig(tmp_path)
     (tmp_path / "service.toml").write_text(rig.config(rest="[record]\nstart = true\n") + FREE_PORTS)

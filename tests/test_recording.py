@@ -23,6 +23,7 @@ def load(path):
     return {stream["info"]["name"][0]: stream for stream in streams}
 
 
+@pytest.mark.slow
 def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
     rig, markers = Rig(tmp_path), Outlet.for_markers(cues := unique())
     x = np.column_stack([rig.signal, np.arange(8000) % 1000 == 0, np.arange(8000)])[:3000].astype(
@@ -94,6 +95,7 @@ def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
     np.testing.assert_array_equal(joined(collect(replayed, 500)["raw"])[:500], x[:500, :151])
 
 
+@pytest.mark.slow
 def test_ctf_references_and_compensation_survive_recording_and_export(data, tmp_path, stack):
     (path, raw), name = vendor_recording(data, "ctf"), unique()
     service = stack.enter_context(

@@ -12,6 +12,7 @@ from rtmeg.simulation.scene import ORIGIN
 from tests.moving import REGIONS, sinking
 from tests.rig import Rig
 
+pytestmark = pytest.mark.slow
 STREAMS = (
     "\n".join(
         f"[regions.{name}]\ncenter_mm = {region['center_mm']}\nradius_mm = 10"
@@ -77,7 +78,6 @@ def test_coils_are_followed_live_and_the_positions_are_exported(head, tmp_path, 
 
 
 @pytest.mark.parametrize("labels", [MATRIX, ["q1", "q2", "q3", "x", "y", "z"]])
-@pytest.mark.slow
 def test_a_stream_of_positions_is_followed_recorded_and_missed(head, tmp_path, stack, labels):
     name, other, pose = unique(), unique(), head.movement.pose(1)
     keys = f"tracking = 'lsl'\npositions = '{other}'"
@@ -149,7 +149,6 @@ def test_serve_warns_of_a_stream_with_another_head_position(head, tmp_path, stac
 
 
 @pytest.mark.parametrize("tracking", ["chpi", "hlc", None])
-@pytest.mark.slow
 def test_init_turns_tracking_on_where_the_recording_allows(data, tmp_path, tracking):
     head, path = sinking(), tmp_path / "in_raw.fif"
     head.scene.raw((head.signal + head.coils() * bool(tracking))[:2000]).save(path)
