@@ -45,11 +45,12 @@ def run_demo(
     logging.getLogger("rtmeg").setLevel(logging.WARNING)
     path = DEFAULT if setup is None else setup / "service.toml" if setup.is_dir() else setup
     folder = path.absolute().parent if setup else Path.cwd()
-    config = _for_simulator(load_config(path), folder, moves)
+    config, name = load_config(path), f"rtmeg-demo-{os.getpid()}"
     print("Simulating a patient and building the operators...")
-    patient = Patient(config.input.lsl or "", system, seed, on_s, off_s, kind=kind, moves=moves)
+    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
     set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
+    config = _for_simulator(config, name, folder, moves)  # last, so that its ports are still free
     service = Service(config, folder, patient, IMPATIENT)
     with unblocked_messages(), service, _playing(player, patient, speed):
         address = service.runtime.outputs.publisher.address
@@ -67,9 +68,9 @@ def run_demo(
     return 0
 
 
-def _for_simulator(config: Config, folder: Path, moves: bool) -> Config:
+def _for_simulator(config: Config, name: str, folder: Path, moves: bool) -> Config:
     """The config with the simulator as its input, on loopback, and on ports that are free."""
-    name, port = f"rtmeg-demo-{os.getpid()}", config.publish.zmq.rpartition(":")[2]
+    port = config.publish.zmq.rpartition(":")[2]
     source = dict.fromkeys(config.input.model_fields_set)
     source |= {"lsl": name, "markers": [f"{name}-markers"], "wait_s": 30}
     patch = {
