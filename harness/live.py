@@ -10,6 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -87,6 +88,10 @@ class Process:
             self._folder.cleanup()
 
 
+def _settled(count: int, status: Json) -> bool:
+    return bool(status["input"]["received"] >= count and status["worker"]["idle"])
+
+
 class Remote:
     """A running service, as its users see it."""
 
@@ -104,6 +109,17 @@ class Remote:
     def until(self, condition: Callable[[Json], object], timeout: float = 40) -> Json:
         """Wait for a status that meets `condition`, and return it."""
         return until(lambda: status if condition(status := self.status()) else None, timeout)
+
+    def warned(self, words: str) -> Json:
+        """Wait for a warning that holds these words, and return the status."""
+        return self.until(lambda status: any(words in each for each in status["warnings"]))
+
+    def feed(self, source: "Sender", samples: Array, step: int = 100) -> None:
+        """Send `samples` so that no refit is more than `step` of them late, on any machine."""
+        count = self.status()["input"]["received"]
+        for start in range(0, len(samples), step):
+            count += len(source.send(samples[start : start + step], speed=np.inf))
+            self.until(partial(_settled, count))
 
     def patch(self, **sections: Any) -> Json:
         reply = self.http.patch("/v1/config", json=sections)

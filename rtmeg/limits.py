@@ -1,4 +1,4 @@
-"""Limits beyond which rtmeg refuses at once. All lie above real use."""
+"""Limits beyond which rtmeg refuses or warns at once. All lie above real use."""
 
 CHANNELS = 2048
 SFREQ_HZ = 50_000
@@ -10,5 +10,7 @@ WINDOW_S = 600
 CONNECTED_CHANNELS = 32
 REQUEST_BYTES = 256 * 1024
 TEXT_FILE_BYTES = 4 * 1024 * 1024
+STALL_S = 1.5
+"""Some scanners send one block a second. A longer silence or backlog is a fault."""
 ABSURD = 1e-2
 """A sample in T or T/m: far beyond the Earth's field, and beyond what any MEG sensor reports."""

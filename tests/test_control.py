@@ -142,7 +142,7 @@ def test_forget_lets_the_next_burst_through_again(tmp_path):
         client = service.client("clean")
 
         def clean(samples):
-            source.send(samples, speed=2)
+            service.feed(source, samples)
             return joined(collect(client, len(samples))["clean"])
 
         def rest_until(condition):

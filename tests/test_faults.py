@@ -79,7 +79,7 @@ def test_faulty_channels_are_found_or_marked_and_the_output_stays_finite(tmp_pat
     x[2000:, 5], x[2100:, 6], x[2200, 7], x[2300:, 8] = np.nan, 0, np.inf, x[2300:, 8] + 1e-9
     with serving(tmp_path, rig.config()) as service, contextlib.closing(rig.source()) as source:
         client = service.client("clean")
-        source.send(x[:5000], speed=2)
+        service.feed(source, x[:5000])
         found = {rig.names[5]: "not finite", rig.names[6]: "flat or saturated"}
         service.until(lambda status: status["bad_channels"] == found)
         service.patch(input={"bads": [rig.names[20]]})
@@ -88,9 +88,7 @@ def test_faulty_channels_are_found_or_marked_and_the_output_stays_finite(tmp_pat
         out = joined(collect(client, 5100)["clean"])
         assert client.describe()["clean"]["bads"] == [rig.names[i] for i in (5, 6, 20)]
     assert np.isfinite(out).all()
-    assert (out[2000:, 8:20].std(0) / rig.scene.unit[8:20]).max() < 8
-    # For half a second channel 7 is predicted from neighbours, whose faults may not be known yet.
-    assert out[2800:, 7].std() / rig.scene.unit[7] < 8
+    assert (out[2000:, 7:20].std(0) / rig.scene.unit[7:20]).max() < 8
     assert np.ptp(out[5000:, 20] - x[5000:5100, 20]) < 1e-3 * rig.scene.unit[20]
 
 
@@ -105,9 +103,8 @@ def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, 
     service = stack.enter_context(contextlib.closing(Remote(running.url)))
     source, client = stack.enter_context(contextlib.closing(rig.source())), service.client("clean")
     stack.callback(release.set)
-    source.send(rig.signal[:3000], speed=2)
+    service.feed(source, rig.signal[:3000])
     collect(client, 3000)
-    service.until(lambda status: status["streams"]["clean"]["operator_age_s"] < 1)
 
     def broken(*arguments):
         if fault == "hangs":
@@ -120,7 +117,7 @@ def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, 
         words = {"fails": "no convergence", "hangs": "longer than 2 s", "dies": "worker died"}[
             fault
         ]
-        status = service.until(lambda status: any(words in each for each in status["warnings"]))
+        status = service.warned(words)
         assert status["worker"]["failures"] > 0
         assert rig.scene.size(joined(collect(client, 1500)["clean"]).std(0)) < 5
     service.post("streams/clean/refit")

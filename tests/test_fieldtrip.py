@@ -1,11 +1,9 @@
-"""The FieldTrip buffer: real recordings through it, and what goes wrong with one."""
+"""The FieldTrip buffer: its headers, and real recordings through it."""
 
-import contextlib
 import importlib.util
 import runpy
 import struct
 import tomllib
-from dataclasses import replace
 
 import mne
 import numpy as np
@@ -13,24 +11,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.live import Process, collect, joined, rtmeg, serving, until
-from rtmeg import RtmegError, clock
+from harness.live import Process, collect, joined, rtmeg, serving
+from rtmeg import RtmegError
 from rtmeg.config import parse_config
 from rtmeg.fieldtrip import protocol
-from rtmeg.fieldtrip.bridges import NeuromagBridge, bridge_for
+from rtmeg.fieldtrip.bridges import bridge_for
 from rtmeg.fieldtrip.ctf import Res4
 from rtmeg.fieldtrip.header import channels_of
 from rtmeg.fieldtrip.neuromag import read_chunks, write_chunks
-from rtmeg.fieldtrip.protocol import BufferHeader, Event
-from rtmeg.fieldtrip.server import BufferServer
+from rtmeg.fieldtrip.protocol import BufferHeader
 from rtmeg.flow.description import Description
-from rtmeg.flow.rate import rate_warning
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.inputs.arrivals import ArrivalClock
-from rtmeg.inputs.gaps import GapFinder
 from rtmeg.settings.address import host_and_port
 from tests.conftest import missing
-from tests.rig import simulated
 
 CTF = "ctf/testdata_ctf_short_discontinuous.ds"
 NEUROMAG = "neuromag/sample/sample_audvis_2s_raw.fif"
@@ -56,7 +49,7 @@ def names_chunk(names):
 @pytest.mark.slow
 def test_a_real_recording_arrives_once_and_at_its_scale(data, name, tmp_path, stack):
     raw = mne.io.read_raw(data / name)
-    _, port = replaying(stack, data / name, "--wait")
+    first, port = replaying(stack, data / name, "--wait")
     made = rtmeg("init", f"127.0.0.1:{port}", "--out", tmp_path / "new.toml")
     config = tomllib.loads((tmp_path / "new.toml").read_text())
     assert config["input"]["fieldtrip"] == f"127.0.0.1:{port}", made.stderr
@@ -88,6 +81,12 @@ def test_a_real_recording_arrives_once_and_at_its_scale(data, name, tmp_path, st
         np.testing.assert_allclose(
             Sensors(back.info).positions, Sensors(raw.info).positions, atol=1e-6
         )
+
+    client = service.client("raw")
+    first.child.wait(40)
+    stack.enter_context(Process("replay", data / name, "--fieldtrip", port, "--wait"))
+    received = joined(collect(client, raw.n_times)["raw"])
+    np.testing.assert_allclose(received, raw.get_data(Sensors(raw.info).names).T, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", [CTF, NEUROMAG])
@@ -193,207 +192,6 @@ def test_addresses_as_people_write_them():
     for text in ("1972", "acq:x", "acq:70000", "http://acq:1972", ":1972", "acq 1972"):
         with pytest.raises(RtmegError, match=r"input\.fieldtrip: is no address"):
             parse_config({"input": {"fieldtrip": text}})
-
-
-def stamped(arrivals, block):
-    """Timestamps at 1 kHz for blocks that arrive at these times."""
-    timer, stamps = ArrivalClock(1000, 0.05), []
-    for index, now in enumerate(arrivals):
-        timer.arrived(block * (index + 1), now)
-        stamps.append(timer.stamps(block * index + np.arange(block)))
-    return np.concatenate(stamps)
-
-
-@pytest.mark.parametrize("block", [29, 80, 1000])
-@pytest.mark.parametrize("drift", [-1e-4, 1e-4])
-def test_timestamps_follow_the_scanner_through_jitter_and_drift(block, drift):
-    truth = 50 + np.arange(block * (300_000 // block)) / 1000 * (1 + drift)
-    delays = np.random.default_rng(0).exponential(0.003, len(truth) // block)
-    delays[::50] += 0.9 * min(block / 1000, 0.2)
-    stamps = stamped(np.maximum.accumulate(truth[block - 1 :: block] + delays), block)
-    assert (np.diff(stamps) > 0).all() and not GapFinder(1000, 0.05)(stamps)
-    assert abs(stamps - truth)[5000:].max() < (0.002 if block < 100 else 0.008)
-
-
-@pytest.mark.parametrize(("lost", "within"), [(80, 2200), (400, 0), (5000, 0)])
-def test_samples_that_the_bridge_lost_show_as_a_gap(lost, within):
-    arrivals = 50 + 0.08 * np.arange(200) + (np.arange(200) >= 100) * lost / 1000
-    stamps = stamped(arrivals + np.random.default_rng(0).exponential(0.002, 200), 80)
-    ((place, count),) = GapFinder(1000, 0.05)(stamps).items()
-    assert 8000 <= place <= 8000 + within and count == pytest.approx(lost, abs=15)
-
-
-@pytest.mark.parametrize("block", [29, 80, 1000])
-def test_a_wrong_rate_makes_no_gap_and_shows_in_the_timestamps(block):
-    stamps = stamped(50 + np.arange(60_000 // block) * block / 930, block)
-    assert not GapFinder(1000, 0.05)(stamps)
-    assert "about 930 samples" in rate_warning("a", 1000, stamps[20_000:])
-
-
-def test_samples_that_were_not_seen_to_arrive_are_stamped_by_their_count():
-    timer = ArrivalClock(1000, 0.05)
-    timer.arrived(1000, 51)
-    timer.arrived(2000, 52.9, seen=False)
-    np.testing.assert_allclose(timer.stamps(np.array([1000, 1999])), [51.001, 52])
-
-
-class Watched(BufferServer):
-    """It notes the commands, and passes its replies with samples through `spoil` once."""
-
-    def __init__(self, *arguments):
-        self.commands, self.spoil = set(), None
-        super().__init__(*arguments)
-
-    def reply(self, command, numbers, order):
-        self.commands.add(command)
-        reply = super().reply(command, numbers, order)
-        if command == protocol.GET_DAT and (spoil := self.spoil):
-            self.spoil = None
-            return spoil(reply)
-        return reply
-
-
-@pytest.fixture(scope="module")
-def buffer(tmp_path_factory):
-    """A service, and the port on which one buffer after another serves it."""
-    with contextlib.closing(BufferServer(0)) as first:
-        port = first.port
-    config = f"[input]\nfieldtrip = '127.0.0.1:{port}'\nscreen = false"
-    with serving(tmp_path_factory.mktemp("buffer"), config) as service:
-        yield service, port
-
-
-@pytest.fixture
-def live(buffer, stack):
-    """That service on a new measurement, from which it has read 100 samples."""
-    (service, port), (scene, signal) = buffer, simulated()
-    service.until(lambda status: "no FieldTrip buffer" in status["message"])
-    server = stack.enter_context(contextlib.closing(Watched(port, 2)))
-    service.until(lambda status: "no header yet" in status["message"])
-    server.header = NeuromagBridge(Description.of_info("", scene.sensors.info)).header
-    server.begin(server.header)
-    client = stack.enter_context(service.client("raw"))
-    server.put(signal[:100])
-    np.testing.assert_array_equal(joined(collect(client, 100)["raw"]), signal[:100].astype("f4"))
-    yield service, server, client, signal.astype("f4")
-    assert server.commands <= {0x201, 0x202, 0x203, 0x402}, "rtmeg only reads"
-
-
-def warned(service, words):
-    return service.until(lambda status: any(words in each for each in status["warnings"]))
-
-
-def hang_up(reply):
-    raise ConnectionResetError
-
-
-@pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda reply: reply[:-100], "did not answer in time"),
-        (lambda reply: protocol.message(0x204, reply[8:-100]), "fewer values than"),
-        (lambda reply: reply[:4] + b"\xff" * 4, "oversized reply"),
-        (lambda reply: b"HTTP/1.1 400 Bad Request", "not a FieldTrip buffer's"),
-        (hang_up, "the server has ended"),
-    ],
-)
-def test_a_bad_reply_is_reported_and_costs_no_sample(live, spoil, words):
-    service, server, client, signal = live
-    server.spoil = spoil
-    server.put(signal[100:300])
-    blocks = collect(client, 200)["raw"]
-    np.testing.assert_array_equal(joined(blocks), signal[100:300])
-    assert "gap" in blocks[0].flags
-    warned(service, words)
-
-
-def test_an_overrun_is_counted(live):
-    service, server, client, signal = live
-    before = service.status()["input"]["missing"]
-    server.put(signal[100:5100])  # the ring holds 2000
-    blocks = collect(client, 2000)["raw"]
-    np.testing.assert_array_equal(joined(blocks), signal[3100:5100])
-    assert "gap" in blocks[0].flags and sum(block.lost for block in blocks) == 3000
-    assert warned(service, "overran: 3000 samples")["input"]["missing"] == before + 3000
-
-
-def test_a_new_header_is_read_from_its_first_sample(live):
-    service, server, client, signal = live
-    server.begin(server.header)
-    server.put(signal[:50])
-    blocks = collect(client, 50)["raw"]
-    np.testing.assert_array_equal(joined(blocks), signal[:50])
-    assert "gap" in blocks[0].flags
-    warned(service, "new header")
-    # One that overtakes the old count at once shows only in its bytes.
-    service.until(lambda status: status["state"] == "stalled")
-    with server._changed:
-        server.begin(replace(server.header, sfreq=500))
-        server.put(signal[:200])
-    blocks = collect(client, 200)["raw"]
-    np.testing.assert_array_equal(joined(blocks), signal[:200])
-    assert blocks[0].sfreq == 500
-
-
-def test_a_stream_beyond_the_limits_is_refused_until_the_header_changes(live):
-    service, server, client, signal = live
-    server.begin(BufferHeader(2, 500_000, FLOAT))
-    service.until(lambda status: status["state"] == "error" and "500000 Hz" in status["message"])
-    server.begin(server.header)
-    server.put(signal[:10])
-    np.testing.assert_array_equal(joined(collect(client, 10)["raw"]), signal[:10])
-
-
-def test_events_become_markers_on_the_samples_clock(live, stack):
-    service, server, client, signal = live
-    markers = stack.enter_context(service.client("markers"))
-    before = clock.now()
-    server.put(signal[100:200], [Event("UPPT001", np.int32([5]), 20), Event("cue", "α", 70)])
-    stamps = np.concatenate([block.timestamps for block in collect(client, 100)["raw"]])
-    assert before - 0.3 < stamps[-1] < clock.now() + 0.01
-    found = collect(markers, 2)["markers"]
-    assert [(block.labels, block.data.item()) for block in found] == [
-        (("UPPT001 5",), 5),
-        (("α",), 0),
-    ]
-    np.testing.assert_allclose([block.timestamps[0] for block in found], stamps[[20, 70]])
-    server.put(signal[200:210], [Event("n", np.int32([i]), 0) for i in range(130)])
-    assert joined(collect(markers, 100)["markers"])[:, 0].tolist() == list(range(30, 130))
-    warned(service, "30 events in the buffer")
-
-
-def test_events_that_are_early_unreadable_or_left_by_a_flush(live, stack):
-    service, server, client, signal = live
-    markers = stack.enter_context(service.client("markers"))
-    service.until(lambda status: status["state"] == "stalled")
-    server.put(signal[:0], [Event("cue", "early", 5)])
-    until(lambda: protocol.GET_EVT in server.commands)
-    server.put(signal[100:200])
-    stamp = collect(client, 100)["raw"][0].timestamps[5]
-    assert markers.receive().timestamps[0] == pytest.approx(stamp, abs=1e-6)
-    server.put(signal[200:210], [Event("cue", "x" * 5_000_000, 0)])
-    warned(service, "1 events in the buffer")
-    server.put(signal[210:220], [Event("cue", "next", 0)])
-    assert markers.receive().labels == ("next",)
-    connections = service.status()["input"]["connections"]
-    with server._changed:  # as FLUSH_DAT does
-        server._header = replace(server._header, samples=0)
-    service.until(lambda status: status["input"]["connections"] > connections)
-    server.put(signal[:10], [Event("cue", "new", 0)])
-    assert markers.receive().labels == ("new",)
-
-
-def test_a_measurement_that_was_out_of_reach_is_joined_at_its_newest_sample(buffer, stack):
-    (service, port), (scene, signal) = buffer, simulated()
-    before = service.until(lambda status: "no FieldTrip buffer" in status["message"])["input"]
-    server = stack.enter_context(contextlib.closing(BufferServer(port, 2)))
-    with server._changed:
-        server.begin(NeuromagBridge(Description.of_info("", scene.sensors.info)).header)
-        server._header = replace(server._header, samples=600_000)
-    service.until(lambda status: status["input"]["connections"] > before["connections"])
-    server.put(signal[:10])
-    after = service.until(lambda status: status["input"]["received"] > before["received"])["input"]
-    assert after["received"] == before["received"] + 10
 
 
 def test_ctfs_triggers_become_events(data):

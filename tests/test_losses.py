@@ -58,10 +58,6 @@ def in_process(stack, folder, config):
     return running, stack.enter_context(contextlib.closing(Remote(running.url)))
 
 
-def warned(service, words):
-    return service.until(lambda status: any(words in each for each in status["warnings"]))
-
-
 def test_blocks_flow_while_a_search_an_outlet_or_a_file_takes_for_ever(
     tmp_path, stack, monkeypatch
 ):
@@ -119,7 +115,7 @@ def test_a_senders_last_samples_are_delivered_or_counted(tmp_path, stack, monkey
             source.close()
             until(lambda: inlets[-1].samples_available() == 200)  # liblsl's mark of the end
     source.close()
-    status = warned(service, "was lost")
+    status = service.warned("was lost")
     counts = status["input"]
     assert counts["received"] == 300 and (not busy or counts["dropped"] == 199)
     assert any("dropped" in each for each in status["warnings"]) == (counts["dropped"] > 0)
@@ -160,7 +156,7 @@ def test_a_slow_disk_gets_every_sample_or_the_loss_is_stated(tmp_path, stack, en
     stack.enter_context(contextlib.closing(source := rig.source()))
     source.send(rig.signal[:4000], speed=8)
     service.until(lambda status: status["input"]["processed"] == 4000)
-    path = tmp_path / warned(service, "disk is slow")["recording"]["path"]
+    path = tmp_path / service.warned("disk is slow")["recording"]["path"]
     if end == "request":
         (request := threading.Thread(target=service.post, args=["recording/stop"])).start()
         service.until(lambda status: not status["recording"]["active"])
@@ -195,7 +191,7 @@ def test_a_marker_program_that_restarts_beside_its_old_outlet_is_read(tmp_path, 
         stack.callback(senders[-1].close)
         senders[-1].outlet.push_sample([text])
         assert client.receive().labels == (text,)
-    warned(service, f"2 marker streams are named '{name}'")
+    service.warned(f"2 marker streams are named '{name}'")
     senders[0].close()
     service.until(lambda status: not any("marker streams" in each for each in status["warnings"]))
 

@@ -8,6 +8,7 @@ import pytest
 from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.simulation.scene import Scene, helmet
+from tests.rig import simulated
 from tests.scenes import DSSP, centred, engine_for, feed, run, sphere, vendor_recording
 
 STREAMS = {
@@ -158,3 +159,16 @@ def test_the_real_bad_channel_is_found(sample):
     signal = sample.get_data("meg").T
     _, engine = run(sample.info, np.vstack([signal, signal[::-1]] * 2), {"clean": DSSP}, head={})
     assert engine.bad_channels() == {"MEG 2443": "noisy"}
+
+
+@pytest.mark.parametrize("late_s", [0.6, 1.0, 1.3])
+def test_what_a_late_refit_leaves_of_faulty_channels_is_flagged(late_s, monkeypatch):
+    monkeypatch.setattr("rtmeg.engine.stepper.REFIT_DELAY_S", late_s)
+    scene, signal = simulated()
+    x = signal[:5000].copy()
+    x[2000:, 5], x[2100:, 6], x[2200, 7], x[2300:, 8] = np.nan, 0, np.inf, x[2300:, 8] + 1e-9
+    out = run(scene.sensors.info, x, {"clean": DSSP})[0]["clean"]
+    trusted = ~(out.flagged("interference_onset") | out.flagged("warming_up"))
+    trusted[:2000] = False
+    assert trusted.sum() > 500
+    assert (out.data[trusted, 7:20].std(0) / scene.unit[7:20]).max() < 8

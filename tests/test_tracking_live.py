@@ -53,7 +53,7 @@ def test_coils_are_followed_live_and_the_positions_are_exported(head, tmp_path, 
     service.until(lambda status: status["streams"])
     client = service.client(["head", "rois"])
     path = service.post("recording/start")["path"]
-    source.send(head.signal + head.coils(), speed=1.5)
+    service.feed(source, head.signal + head.coils(), 50)
     blocks = collect(client, 8000, 2)
     assert head.errors_mm(joined(blocks["head"]), [3000, 7999]).max() < 0.5
     assert any("head_moved" in block.flags for block in blocks["rois"])

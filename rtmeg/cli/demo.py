@@ -22,11 +22,13 @@ from rtmeg.cli.terminal import console, table
 from rtmeg.config import Config, load_config, patch_config
 from rtmeg.errors import RtmegError
 from rtmeg.inputs.lsl_scope import set_scope
-from rtmeg.outputs.player import Player
+from rtmeg.outputs.player import Chunk, Player
 from rtmeg.simulation.patient import Patient
 from rtmeg.web.status import Status, status
 
 DEFAULT = Path(__file__).with_name("demo.toml")
+AHEAD_S = 0.05
+"""A few blocks are always under way; more than this are a backlog."""
 
 
 def run_demo(
@@ -52,7 +54,7 @@ def run_demo(
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
     config = _for_simulator(config, name, folder, moves)  # last, so that its ports are still free
     service = Service(config, folder, patient, IMPATIENT)
-    with unblocked_messages(), service, _playing(player, patient, speed):
+    with unblocked_messages(), service, _playing(player, patient, speed, service):
         address = service.runtime.outputs.publisher.address
         while (state := service.runtime.state())[0] != "streaming":
             if state[0] == "error":
@@ -90,12 +92,20 @@ def _free(port: int) -> int:
 
 
 @contextlib.contextmanager
-def _playing(player: Player, patient: Patient, speed: float) -> Iterator[None]:
-    stop = threading.Event()
+def _playing(player: Player, patient: Patient, speed: float, service: Service) -> Iterator[None]:
+    stop, runtime, sfreq = threading.Event(), service.runtime, patient.description.sfreq
+
+    def chunks() -> Iterator[Chunk]:
+        """At real time while the service is busy, or a fast demo would make its refits late."""
+        for chunk in patient.chunks():
+            ahead = player.sent - runtime.counters.received > AHEAD_S * sfreq
+            if speed > 1 and (ahead or not runtime.worker.idle):
+                stop.wait(len(chunk.samples) / sfreq)
+            yield chunk
 
     def play() -> None:
         player.wait_for_consumer(stop)
-        player.play(patient.chunks(), stop, speed)
+        player.play(chunks(), stop, speed)
 
     thread = threading.Thread(target=play, name="patient", daemon=True)
     thread.start()

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.linear_map import Chain, through
+from rtmeg.flow.linear_map import Chain, fixed_part, through
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Moments
 from rtmeg.geometry.head import HeadModel
@@ -31,8 +31,7 @@ def change(
 
     It is a ridge regression between the two whitened lead fields behind `chain`.
     """
-    # An adaptive operator is a DSSP, which leaves the fields of sources as they are.
-    chain = tuple(operator for operator in chain if not operator.adaptive)
+    chain = fixed_part(chain)
     known, key = _CHANGES.setdefault(now, {}), (then, whitener, chain, back)
     if key not in known:
         leads = [whitener.fields(through(chain, head.sparse_lead)) for head in (then, now)]

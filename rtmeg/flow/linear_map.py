@@ -59,3 +59,8 @@ def through(chain: Chain, fields: Array) -> Array:
     for operator in chain:
         fields = operator.fields(fields)
     return fields
+
+
+def fixed_part(chain: Chain) -> Chain:
+    """Without the adaptive operators: those are DSSPs, which leave sources' fields as they are."""
+    return tuple(operator for operator in chain if not operator.adaptive)

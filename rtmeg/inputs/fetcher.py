@@ -15,6 +15,7 @@ from rtmeg.fieldtrip.header import Channels, channels_of
 from rtmeg.fieldtrip.protocol import KEPT_EVENTS, NEVER, BufferHeader, Event, MalformedError
 from rtmeg.inputs.arrivals import ArrivalClock
 from rtmeg.inputs.source import LostError, Marker, Notice, SkippedError
+from rtmeg.limits import STALL_S
 
 WAIT_S = 0.02
 """The server can miss a block that lands as a wait begins, and no event ends a wait."""
@@ -22,8 +23,6 @@ BEHIND_S, PIECE_S = 60.0, 0.25
 """Samples older than the first are skipped and counted. The rest come in pieces of the second."""
 WATCHED_S = 0.1
 """Samples are seen to arrive if they were not there this long before."""
-UNWATCHED_S = 1.5
-"""Readers are not told of a new header, so it is compared after this long without a sample."""
 CATCHING_UP_S = 0.05
 """Overdue samples wait this long for more, as a bridge that was held up then catches up."""
 
@@ -92,7 +91,7 @@ class Fetcher:
             if samples > reading.stamped:
                 samples, seen = self._settled(samples, self.polled - polled < WATCHED_S)
                 now = self.polled
-                if now - heard > UNWATCHED_S:
+                if now - heard > STALL_S:  # readers are not told of a new header
                     self._same_header()
                 reading.clock.arrived(samples, now, seen)
                 reading.stamped, heard = samples, now
@@ -117,7 +116,7 @@ class Fetcher:
 
     def _settled(self, samples: int, seen: bool) -> tuple[int, bool]:
         """The count at a moment that tells the time, and whether its arrival was `seen`."""
-        timer, end = self._reading.clock, self.polled + UNWATCHED_S
+        timer, end = self._reading.clock, self.polled + STALL_S
         while not (seen or timer.running or self._stop.is_set()) and self.polled < end:
             samples, before = self._counts(samples, WAIT_S)[0], samples
             seen = samples > before
@@ -183,9 +182,9 @@ class Fetcher:
             age_s = (reading.stamped - 1 - event.sample) / reading.header.sfreq
             if reading.clock.running and 0 <= age_s < BEHIND_S:
                 stamp = float(reading.clock.stamps(np.array(event.sample)))
-            elif -UNWATCHED_S < age_s < 0 and self.polled - stamp < UNWATCHED_S:
+            elif -STALL_S < age_s < 0 and self.polled - stamp < STALL_S:
                 return
-            elif abs(age_s) >= UNWATCHED_S:
+            elif abs(age_s) >= STALL_S:
                 text = f"Events at {self._name} name samples that it does not hold, so they are"
                 self.news.append(Notice(f"{text} stamped on arrival. Use the trigger channel."))
             self.news.append(_marker(reading.early.popleft()[0], stamp))

@@ -131,9 +131,9 @@ class Recorder:
         return not self._thread.is_alive()
 
     def _fail(self, cause: str) -> None:
-        self.error = f"The recording {self.path.name} ended early: {cause}. Streaming goes on."
+        self.error = f"The recording {self.path.name} ended early: {cause}."
         self._stop.set()
-        log.error(self.error)
+        log.error("%s Streaming goes on.", self.error)
 
     def _open(self) -> XdfWriter:
         first = self.path

@@ -13,17 +13,16 @@ from rtmeg.flow.description import Description
 from rtmeg.flow.rate import RateMeter
 from rtmeg.inputs.intake import Intake
 from rtmeg.inputs.source import AbsentError, LostError, Marker, Notice, SkippedError, Source
+from rtmeg.limits import STALL_S
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.pacer import Pacer
-from rtmeg.service.runtime import STALL_S, Runtime, State
+from rtmeg.service.runtime import Runtime, State
 
 log = logging.getLogger(__name__)
 POLL_S = 0.1
 """How long a silent source keeps the thread from seeing a stop."""
 LONGEST_BLOCK_S = 0.05
 """Longer chunks are cut, so that flags stay precise and the lock is never held for long."""
-CATCHING_UP_S = 1.5
-"""With more waiting than the longest block, samples are not read as they arrive."""
 SYNCHRONISE_S = 2.0
 """liblsl renews its estimate of the clock offset this often."""
 
@@ -154,9 +153,8 @@ class Acquisition:
                 self._runtime.notes.report(item.text)
 
     def _measure(self, timestamps: Array, now: float) -> None:
-        behind = (
-            self._runtime.counters.backlog > CATCHING_UP_S * self._runtime.running_engine().sfreq
-        )
+        # While a backlog is worked off, samples are not read as they arrive.
+        behind = self._runtime.counters.backlog > STALL_S * self._runtime.running_engine().sfreq
         pairs = zip(self._meters, (float(timestamps[0]), np.nan if behind else now), strict=False)
         if sum(meter.add(len(timestamps), at) for meter, at in pairs):
             warnings = (meter.warning(self._name) for meter in self._meters)

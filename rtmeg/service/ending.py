@@ -29,7 +29,7 @@ def finish(recorders: Sequence[Recorder], impatient: threading.Event) -> None:
                 f"{each.path} has all its samples, but the disk has not confirmed them."
             )
         elif each.error:
-            log.warning("%s", each.error.removesuffix(" Streaming goes on."))
+            log.warning("%s", each.error)
         else:
             log.info("Wrote %s, with %d samples.", each.path, each.samples)
     if problems:

@@ -23,6 +23,7 @@ from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.source import Marker
+from rtmeg.limits import STALL_S
 from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
 from rtmeg.service.worker import Worker
@@ -30,8 +31,6 @@ from rtmeg.tracking.tracker import Outcome
 
 log = logging.getLogger(__name__)
 State = Literal["waiting", "streaming", "stalled", "error"]
-STALL_S = 1.5
-"""Some scanners send one block a second."""
 
 
 @dataclass

@@ -8,13 +8,12 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from rtmeg import __version__
 from rtmeg.flow.block import Kind
+from rtmeg.limits import STALL_S
 from rtmeg.service.runtime import Runtime, State
 from rtmeg.stages.common.base import Report
 from rtmeg.stages.registry import METHODS
 from rtmeg.tracking.status import HeadStatus, head_status
 
-OLD_DATA_S = 1.5
-"""Older than the longest block that a scanner sends."""
 SLOW_DISK_S = 2.0
 """A sound disk is at most one such block behind."""
 
@@ -65,6 +64,8 @@ class Latency(Reply):
 
 class WorkerStatus(Reply):
     alive: bool
+    idle: bool
+    """False while a refit runs."""
     refits: int
     failures: int
     restarts: int
@@ -262,7 +263,7 @@ def _warnings(report: Status) -> list[str]:
         found.append(f"The last good operators stay, since {report.worker.error}.")
     if report.input.dropped:
         found.append(f"{report.input.dropped} input samples were dropped without being processed.")
-    if report.state == "streaming" and (age := report.input.data_age_s or 0) > OLD_DATA_S:
+    if report.state == "streaming" and (age := report.input.data_age_s or 0) > STALL_S:
         found.append(f"The newest data are {age:.1f} s old: a backlog, or a wrong clock.")
     return found
 

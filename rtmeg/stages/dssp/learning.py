@@ -8,7 +8,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.carried import smear
-from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.linear_map import LinearMap, fixed_part
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.geometry.model import Geometry
@@ -71,8 +71,7 @@ class LearningFitter(Fitter):
 
     def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:
         settings, whitener = self._settings, upstream.whitener
-        # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
-        fixed = tuple(operator for operator in upstream.chain if not operator.adaptive)
+        fixed = fixed_part(upstream.chain)
         priors = self._priors(upstream.geometry.extent, whitener, fixed)
         settings.check_window(upstream)
         if waiting := self._waiting(upstream, priors):
