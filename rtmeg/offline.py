@@ -7,7 +7,9 @@ input. Bad channels are left out of every fit, and channels other than MEG pass 
 import contextlib
 import logging
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -27,13 +29,14 @@ from rtmeg.flow.annotations import annotated
 from rtmeg.flow.block import Layout
 from rtmeg.flow.description import Description
 from rtmeg.flow.linear_map import Chain, through
+from rtmeg.flow.past import EXAMINED_EACH, Past
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Window
+from rtmeg.geometry.records import Amendment
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.settings.base import fold
-from rtmeg.stages.common.projection import applied_projectors
 from rtmeg.stages.common.spatial import SpatialStage
-from rtmeg.stages.registry import METHODS, refuse_after_maxfilter, refuse_order
+from rtmeg.stages.registry import METHODS, refuse_order, refuse_past
 from rtmeg.threads import one_thread
 
 __all__ = ["Operator", "apply", "bdssp", "clean", "dssp", "fit", "process"]
@@ -61,6 +64,8 @@ class Operator:
     _chain: Chain = field(repr=False)
     _methods: tuple[str, ...] = field(repr=False)
     _rebuilds: bool = field(repr=False)
+    _amendment: Amendment = field(repr=False)
+    _fitted_on: Past = field(repr=False)
 
     def apply(self, inst: Data) -> Data:
         """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region.
@@ -74,17 +79,21 @@ class Operator:
         """
         out = _loaded(inst)
         picks = self._picks(out.ch_names)
+        self._compare(out.info)
         if self._layout.kind == "sensor":
             out.apply_function(self._product, picks, channel_wise=False, verbose="error")
             if self._rebuilds:
                 out.info["bads"] = [name for name in out.info["bads"] if name not in self.ch_names]
             if destination := self._chain[-1].destination:
-                out.info["dev_head_t"] = destination.info["dev_head_t"].copy()
+                out.info["dev_head_t"] = deepcopy(destination.header["dev_head_t"])
+            with out.info._unlock():  # as MNE's own functions do
+                out.info.update(deepcopy(self._amendment(out.info)))
             return out
         data = self._product(out.get_data(picks))
         layout = replace(self._layout, sfreq=out.info["sfreq"])
         info = fif.stream_info(Description.of_layout("", layout))
-        info.set_meas_date(out.info["meas_date"])
+        shared = ("meas_date", "subject_info", "highpass", "lowpass")
+        info = mne.Info(info, **{key: deepcopy(out.info[key]) for key in shared})
         with mne.use_log_level("error"):
             if isinstance(out, mne.Evoked):
                 return mne.EvokedArray(data, info, out.tmin, out.comment, out.nave)
@@ -114,6 +123,23 @@ class Operator:
         for lead in (filtered["sol"]["data"], filtered["_orig_sol"]):
             lead[rows] = through(self._chain, lead[rows].astype(float))
         return filtered
+
+    def _compare(self, info: mne.Info) -> None:
+        """Other data must have been through the same as those of the fit."""
+        then = self._fitted_on
+        now = Past.of(Sensors(then.sensors.given, own=info))
+        refuse_past({"": self._methods[-1]}, now)
+        grades = [each.compensation_grade or 0 for each in (then.sensors.given, info)]
+        if grades[0] != grades[1]:
+            message = f"it was fitted at the compensation grade {grades[0]}, and these data have"
+            raise RtmegError(f"{message} {grades[1]}. Fit it on data of the same grade.")
+        if now.removed.shape[1] != then.removed.shape[1] and not then.found:
+            log.warning(
+                "These data have had %d projectors applied, and those of the fit %d, so sources "
+                "come out wrong. Fit and apply on the same, as with Epochs(proj=False).",
+                now.removed.shape[1],
+                then.removed.shape[1],
+            )
 
     def _product(self, data: Array) -> Array:
         """`matrix @ data`, in which NaN reaches only the outputs that depend on its channel."""
@@ -164,10 +190,12 @@ def fit(
         raise RtmegError(f"'{method}' is no spatial method. {suggest(method, spatial)}", "method")
     samples = _samples(inst, sensors := Sensors(_checked(inst).info))
     config = _config(method, settings, head or {})
-    refuse_after_maxfilter(config.streams, inst.info)
     if after and after.out_names != sensors.names:
         raise RtmegError("it was fitted on other channels, or gives regions.", "after")
     refuse_order(method, after._methods if after else (), "after")
+    some = samples[:: max(1, len(samples) // (4 * EXAMINED_EACH * len(sensors)))]
+    past = Past.of(sensors) if after else Past.of(sensors).examined(some)
+    refuse_past({f"streams.{method}.method": method}, past)
     if config.head.tracking != "off":
         raise RtmegError("one matrix cannot follow a moving head. Use `process`.", "head.tracking")
     tree = build_tree(config, sensors, inst.info["sfreq"])
@@ -178,18 +206,14 @@ def fit(
     if not np.isfinite(samples).all():
         raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
     window = Window.whole(samples, inst.info["sfreq"], center)
-    upstream = Upstream(tree.geometry, whitener, len(whitener), window, in_sample=True).observed(
-        window
-    )
-    if after:
-        upstream = replace(upstream, rank=after.rank, chain=after._chain)
-    elif chain := applied_projectors(sensors, whitener):
-        upstream = replace(upstream, rank=len(whitener) - chain[0].reads.shape[1], chain=chain)
+    rank, chain = (after.rank, after._chain) if after else (past.rank(whitener), past.chain)
+    upstream = Upstream(tree.geometry, whitener, rank, window, chain=chain, in_sample=True)
+    upstream = upstream.observed(window)
     with blaming(method):
         result = stage.fitter.fit(upstream, None)
     if result.warming_up:
         raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
-    for warning in [*tree.geometry.head.warnings, *result.report.warnings]:
+    for warning in [*tree.geometry.head.warnings, *past.warnings(), *result.report.warnings]:
         log.warning("%s", warning)
     return Operator(
         result.operator.fields(np.eye(len(sensors))),
@@ -201,6 +225,8 @@ def fit(
         (*upstream.chain, result.operator),
         (*(after._methods if after else ()), method),
         stage.fitter.rebuilds_bads,
+        partial(result.changes, method=method),
+        past,
     )
 
 
@@ -249,12 +275,15 @@ def bdssp(inst: Data, region: Table, **options: Any) -> Data:
 
 
 @one_thread()
-def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[str, mne.io.BaseRaw]:
+def process(
+    raw: mne.io.BaseRaw, config: Table | str | PathLike[str], *, whole: bool = False
+) -> dict[str, mne.io.BaseRaw]:
     """What `rtmeg process` does, in memory: every stream of a config, computed causally.
 
     Args:
         raw: The recording, loaded or not.
         config: A TOML file, or its content as a dictionary.
+        whole: Give each stream of sensors every channel of `raw`, such as EEG and triggers.
 
     Returns:
         A `Raw` for each stream by name, and `triggers` if there are any. Each is in SI units at its
@@ -262,19 +291,14 @@ def process(raw: mne.io.BaseRaw, config: Table | str | PathLike[str]) -> dict[st
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise RtmegError(f"process takes a Raw, not {type(raw).__name__}. Use fit or apply.")
-    run = Run(_parsed(config), of_raw(raw))
-    blocks: dict[str, list[Array]] = {name: [] for name in run.outputs}
-    annotations = run.collect(
-        {name: kept.append for name, kept in blocks.items()}, lambda done: None
-    )
+    with contextlib.closing(Run(_parsed(config), of_raw(raw), dtype=float)) as run:
+        run.run(lambda done: None)
+        streams = {name: each.loaded() for name, each in run.contents(whole, False).items()}
+    kept = {name for stream in streams.values() for name in stream.ch_names}
+    if left := [n for n in run.input.aligner.layouts["auxiliary"].channels if n not in kept]:
+        log.warning("No stream holds %s. Pass whole=True to keep them.", listing(left))
     for warning in run.warnings():
         log.warning("%s", warning)
-    streams = {}
-    for name, kept in blocks.items():
-        data, first = np.concatenate(kept).T, run.first_sample(name)
-        streams[name] = annotated(
-            mne.io.RawArray(data, run.info(name), first, verbose="error"), annotations[name]
-        )
     return streams
 
 
@@ -294,11 +318,10 @@ def clean(raw: mne.io.BaseRaw, config: Table | str | PathLike[str] | None = None
         raise RtmegError(f"clean takes a Raw, not {type(raw).__name__}. Use fit or apply.")
     with contextlib.closing(Cleaning(_parsed(config or {}), of_raw(raw))) as cleaning:
         cleaning.run(lambda done: None)
-        data, first = cleaning.read(0, raw.n_times).T, raw.first_samp
-        out = mne.io.RawArray(data, cleaning.info(), first, verbose="error")
+        out = cleaning.content().loaded()
     for warning in cleaning.warnings():
         log.warning("%s", warning)
-    return annotated(out, cleaning.annotations())
+    return out
 
 
 def _parsed(config: Table | str | PathLike[str]) -> Config:

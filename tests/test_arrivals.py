@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from rtmeg.flow.gaps import GapFinder
 from rtmeg.flow.rate import rate_warning
 from rtmeg.inputs.arrivals import ArrivalClock
-from rtmeg.inputs.gaps import GapFinder
 
 
 def stamped(arrivals, block):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtmeg.inputs.gaps import GapFinder
+from rtmeg.flow.gaps import GapFinder
 
 STEPS = st.one_of(
     st.floats(-0.02, 0.02), st.floats(-3, 3), st.sampled_from([0.001, 0.003, np.nan, np.inf])

@@ -1,29 +1,26 @@
 """`rtmeg clean`: a recording as it was, with its MEG channels cleaned from past and future."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
-import mne
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.screening import screen
-from rtmeg.batch.segments import Segments
+from rtmeg.batch.segments import SegmentFit, Segments
 from rtmeg.config import Config
 from rtmeg.errors import RtmegError
-from rtmeg.files import fif
-from rtmeg.files.recording import Recording, in_si
+from rtmeg.files.fif import FifContent
+from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.flow.annotations import Annotation
-from rtmeg.flow.block import GAP, INVALID
+from rtmeg.flow.annotations import Annotation, with_rejections
+from rtmeg.flow.block import INVALID
 from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
-from rtmeg.geometry.sensors import maxwell_filtered
+from rtmeg.geometry.pose import fill_pose
+from rtmeg.geometry.records import amended, recorded
 from rtmeg.settings.sections import Refit
-
-REJECTED = {INVALID: "BAD_invalid", GAP: "BAD_gap"}
-"""Flags that also get an annotation by which MNE rejects epochs."""
+from rtmeg.stages.registry import CLEANING, refuse_past
 
 
 class Cleaning:
@@ -31,50 +28,59 @@ class Cleaning:
 
     def __init__(self, config: Config, recording: Recording, folder: Path | None = None) -> None:
         source = recording.description
-        if source.info and maxwell_filtered(source.info):
-            message = "DSSP finds interference outside the signal subspace, and Maxwell filtering"
-            raise RtmegError(f"{message} has left nothing there. Use the unfiltered recording.")
         if recording.n_samples < max(LEAST_SAMPLES, FIRST_FIT_S * source.sfreq):
             raise RtmegError(f"{recording.n_samples} samples are too few to clean. Give it more.")
-        self._input = AlignedRecording(recording, config.input)
-        self._sensors = self._input.sensors
+        self.input = AlignedRecording(recording, config.input)
+        refuse_past({"": CLEANING}, self.input.past)
+        self._sensors = self.input.sensors
         bare = config.model_copy(update={"streams": {}, "refit": Refit()})
-        self._engine = self._input.engine(bare)
+        self._engine = self.input.engine(bare)
         self.geometry = self._engine.tree.geometry
         """After `run`, with the head at its usual position."""
-        self._whole = self._in_si(recording)
+        self._whole = self.input.whole
         self._screened, self._cleaned = (Spool(len(self._sensors), folder=folder) for _ in range(2))
-        self._found: dict[int, str] = {}
+        self.found: dict[int, str] = {}
         self._flagged: list[Annotation] = []
         self._cautions: list[str] = []
+        self.fits: list[SegmentFit] = []
 
     def run(self, progress: Callable[[float], None]) -> None:
         """`progress` gets the share of the work that is done."""
         count, sfreq = self._whole.n_samples, self._engine.sfreq
         screening = screen(
-            self._input, self._engine, self._screened, lambda done: progress(0.5 * done / count)
+            self.input, self._engine, self._screened, lambda done: progress(0.5 * done / count)
         )
-        self._flagged, self._found, mean = screening.flagged, screening.bads, screening.mean
+        self._flagged, self.found, mean = screening.flagged, screening.bads, screening.mean
         invalid = [
             (round(each.onset_s * sfreq), round((each.onset_s + each.duration_s) * sfreq))
             for each in self._flagged
             if each.text == INVALID
         ]
         still, trajectory = self.geometry, screening.trajectory
+        self.trajectory = trajectory
         whitener, self.geometry = still.whitener(self.bads), trajectory.usual()
         segments = Segments(
-            self._screened.read, count, sfreq, invalid, mean, still, whitener, trajectory.around
+            self._screened.read,
+            count,
+            sfreq,
+            invalid,
+            mean,
+            still,
+            whitener,
+            self.input.past.chain,
+            trajectory.around,
         )
         for samples in segments:
             self._cleaned.append(samples)
             progress(0.5 + 0.5 * self._cleaned.n_samples / count)
+        self.fits = segments.fits
         self._cautions = [*trajectory.warnings(), *segments.cautions.values()]
 
     def read(self, start: int, stop: int) -> Array:
         """All channels (stop - start, channels) in SI units. Bad ones are as they came."""
         samples, columns = (
             np.array(self._whole.read(start, stop), float),
-            self._input.aligner.columns,
+            self.input.aligner.columns,
         )
         good = np.array([index for index in range(len(columns)) if index not in self.bads])
         rows = np.flatnonzero(samples[:, columns[good]].any(1))  # padding stays zero
@@ -85,38 +91,32 @@ class Cleaning:
         """The same for the sensors' channels alone."""
         return self._cleaned.read(start, stop)
 
-    def info(self) -> mne.Info:
-        """The recording's own, with the channels that are bad by now."""
-        description, columns = self._whole.description, self._input.aligner.columns
-        own = description.info if description.exact else None
-        info = own.copy() if own else fif.stream_info(description)
-        bads = [
-            description.labels[columns[each]] for each in sorted(self.bads) if columns[each] >= 0
-        ]
-        info["bads"] += [name for name in bads if name not in info["bads"]]
-        return info
+    def read_screened(self, start: int, stop: int) -> Array:
+        """Those channels before DSSP, but with their faults repaired."""
+        return self._screened.read(start, stop)
+
+    def content(self) -> FifContent:
+        """With the recording's own header, and the channels that are bad by now."""
+        whole, columns = self._whole, self.input.aligner.columns
+        info, labels = whole.description.info, whole.description.labels
+        assert info
+        bads = [labels[columns[each]] for each in sorted(self.bads) if columns[each] >= 0]
+        bads += [name for name in self._sensors.unplaced if name in labels]  # they are not cleaned
+        changes = {"bads": list(dict.fromkeys([*info["bads"], *bads])), **recorded(CLEANING, info)}
+        info = amended(info, changes).copy()
+        fill_pose(info, self.trajectory.rows()[:, 1:])
+        return FifContent(info, self.read, whole.n_samples, self.annotations(), whole.first_sample)
 
     def annotations(self) -> list[Annotation]:
-        own = [*self._whole.annotations, *self._flagged]
-        rejected = [
-            each._replace(text=REJECTED[each.text]) for each in own if each.text in REJECTED
-        ]
-        return list(dict.fromkeys([*own, *rejected]))
+        return list(dict.fromkeys([*self._whole.annotations, *with_rejections(self._flagged)]))
 
     def warnings(self) -> list[str]:
         names = self._sensors.names
-        aligning = self._input.aligner.warnings(self._engine.tree.config.head)
+        aligning = self.input.aligner.warnings(self._engine.tree.config.head)
         found = (
-            f"Channel {names[c]} was {why}, and is marked bad." for c, why in self._found.items()
+            f"Channel {names[c]} was {why}, and is marked bad." for c, why in self.found.items()
         )
         return [*aligning, *self._engine.warnings(), *found, *self._cautions]
-
-    def write(self, path: Path, anonymize: bool = False) -> None:
-        info = self.info()
-        if anonymize:
-            mne.io.anonymize_info(info, verbose="error")
-        whole = self._whole
-        fif.save_fif(path, info, self.read, whole.n_samples, self.annotations(), whole.first_sample)
 
     def close(self) -> None:
         self._screened.close()
@@ -124,28 +124,4 @@ class Cleaning:
 
     @property
     def bads(self) -> frozenset[int]:
-        return self._engine.tree.marked | frozenset(self._found)
-
-    def _in_si(self, recording: Recording) -> Recording:
-        """With its MEG channels named and scaled as the sensors are."""
-        description, aligner = recording.description, self._input.aligner
-        if (
-            description.exact
-            and description.info
-            and description.info.ch_names == list(description.labels)
-        ):
-            return recording
-        labels, present = list(aligner.labels), aligner.columns >= 0
-        for name, column in zip(self._sensors.names, aligner.columns, strict=True):
-            if column >= 0:
-                labels[column] = name
-        placed = replace(description, labels=tuple(labels), info=self._sensors.info, exact=False)
-        rest = in_si(replace(recording, description=placed))
-
-        def read(start: int, stop: int) -> Array:
-            samples = rest.read(start, stop)
-            meg = aligner.split(recording.read(start, stop))["raw"]
-            samples[:, aligner.columns[present]] = meg[:, present]
-            return samples
-
-        return replace(rest, read=read)
+        return self._engine.tree.marked | frozenset(self.found)

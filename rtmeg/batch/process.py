@@ -1,99 +1,180 @@
 """The causal engine over a recording."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import mne
+import numpy as np
 
-from rtmeg.arrays import Array
+from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.reading import AlignedRecording, Progress
+from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
 from rtmeg.config import Config
+from rtmeg.engine.header import header
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
-from rtmeg.files import fif
-from rtmeg.files.fif import save_fif
+from rtmeg.files.fif import FifContent, stream_info
 from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.flow.annotations import Annotation, FlagAnnotator
+from rtmeg.files.text import distinct
+from rtmeg.flow.annotations import FlagAnnotator, with_rejections
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import fill_pose, write_positions
-from rtmeg.stages.registry import refuse_after_maxfilter
+from rtmeg.stages.common.base import Stage
+
+
+@dataclass
+class Stretch:
+    """A stream for as long as one header is true of it."""
+
+    description: Description
+    start: int
+    """The input's sample at which it begins."""
+    spool: Spool
+    flags: FlagAnnotator
+    bads: list[str] = field(default_factory=list)
+    stages: list[Stage] = field(default_factory=list)
+    band: dict[str, float] = field(default_factory=dict)
 
 
 class Run:
-    """One pass of a config over a recording."""
+    """One pass of a config over a recording, through temporary files in `folder`.
 
-    def __init__(self, config: Config, recording: Recording) -> None:
+    With `replay`, it repeats what the operator did while the recording was made.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        recording: Recording,
+        replay: bool = True,
+        folder: Path | None = None,
+        dtype: Any = np.float32,
+    ) -> None:
         if not config.streams:
             raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
-        source = recording.description
-        self._recording = recording
-        self._input = AlignedRecording(recording, config.input)
-        if source.info:
-            refuse_after_maxfilter(config.streams, source.info)
-        self.engine = self._input.engine(config)
+        self._recording, self._folder, self._dtype = recording, folder, dtype
+        self.input = AlignedRecording(recording, config.input)
+        self.engine = self.input.engine(config)
         self._stepper = Stepper(self.engine)
         self.trajectory = Trajectory(self._stepper)
-        layouts = self.engine.layouts() | self._input.aligner.layouts
-        names = [*config.streams, *(["triggers"] if layouts["triggers"].channels else [])]
-        self.outputs = {
-            name: Description.of_layout(
-                name,
-                layouts[name],
-                self.engine.sensors_of(name).info if layouts[name].kind == "sensor" else None,
-            )
-            for name in names
+        self.replay = Replay(recording if replay else replace(recording, events=()), self.engine)
+        self._stack = contextlib.ExitStack()
+        self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
+        self._stretches: list[Stretch] = []
+        self._open: dict[str, Stretch] = {}
+
+    def names(self, auxiliary: bool = True) -> list[str]:
+        """Those of the outputs at the start. A recorded change of the config may add more."""
+        extras = ["triggers", "auxiliary"][: 1 + auxiliary]
+        layouts = self.input.aligner.layouts
+        return [*self.engine.tree.nodes, *(name for name in extras if layouts[name].channels)]
+
+    def run(self, progress: Progress) -> None:
+        self._follow_tree()
+        for parts in self.input.blocks(self._stepper.block_size, progress):
+            if self.replay.due:
+                self._note_headers()
+                for held in self.replay.repeat():
+                    self._keep(held)
+                self._follow_tree()
+            self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
+            self.trajectory.note(len(parts["raw"].data))
+        for held in self._stepper.finish():
+            self._keep(held)
+        self._note_headers()
+
+    def _spool(self, size: int, dtype: Any) -> Spool:
+        return self._stack.enter_context(contextlib.closing(Spool(size, dtype, self._folder)))
+
+    def _follow_tree(self) -> None:
+        engine, earlier, self._open = self.engine, self._open, {}
+        streams = {name: engine.describe(name) for name in engine.tree.nodes}
+        if (triggers := self.input.aligner.layouts["triggers"]).channels:
+            streams["triggers"] = Description.of_layout("triggers", triggers)
+        for name, new in streams.items():
+            stretch = earlier.get(name)
+            if not stretch or not new.continues(stretch.description):
+                spool = self._spool(len(new.labels), self._dtype)
+                stretch = Stretch(new, engine.position, spool, FlagAnnotator(new.sfreq))
+                self._stretches.append(stretch)
+            self._open[name] = stretch
+
+    def _keep(self, blocks: Mapping[str, SampleBlock]) -> None:
+        for name, stretch in self._open.items():
+            if block := blocks.get(name):
+                stretch.flags.change(stretch.spool.n_samples, block.flags)
+                stretch.spool.append(block.data)
+
+    def _note_headers(self) -> None:
+        """As they are by now, with the channels that have gone bad."""
+        engine = self.engine
+        for name in self._open.keys() & engine.tree.nodes.keys():
+            stretch = self._open[name]
+            stretch.description, stretch.bads = engine.describe(name), [*engine.bad_channels(name)]
+            stretch.stages = [engine.stage(n) for n in reversed(engine.tree.config.ancestry(name))]
+            if engine.stage(name).layout.kind == "source":
+                info = header(engine.tree, name, engine.past, engine.sfreq)
+                stretch.band = {key: info[key] for key in ("highpass", "lowpass")}
+
+    def contents(self, whole: bool, auxiliary: bool = True) -> dict[str, FifContent]:
+        """After `run`. With `whole`, streams of sensors hold every channel of the input."""
+        kept = [stretch for stretch in self._stretches if stretch.spool.n_samples]
+        names = distinct([stretch.description.name for stretch in kept])
+        contents = {
+            name: self._content(each, whole) for name, each in zip(names, kept, strict=True)
         }
+        if "auxiliary" in self.names(auxiliary):
+            contents["auxiliary"] = self._auxiliary()
+        return contents
+
+    def _content(self, stretch: Stretch, whole: bool) -> FifContent:
+        stream, count, sfreq = stretch.description, stretch.spool.n_samples, self.engine.sfreq
+        info, start_s = stream_info(stream, stretch.bads), stretch.start / sfreq
+        if stream.info:
+            fill_pose(info, self.trajectory.rows()[:, 1:])
+        else:
+            source = self.input.sensors.header
+            shared = {key: source[key] for key in ("meas_date", "subject_info")}
+            info = mne.Info(info, **shared, **stretch.band)
+        given = (
+            each._replace(onset_s=each.onset_s - start_s) for each in self._recording.annotations
+        )
+        annotations = list(dict.fromkeys([*given, *with_rejections(stretch.flags.finish(count))]))
+        first = round((self._recording.first_sample + stretch.start) * stream.sfreq / sfreq)
+        content = FifContent(info, stretch.spool.read, count, annotations, first)
+        if not stream.info:
+            return content
+        rows = stretch.start + round(sfreq / stream.sfreq) * np.arange(count)
+        timing = Timing(np.minimum(rows, self._recording.n_samples - 1), stretch.stages)
+        return self._companions.joined(stream, content, timing, whole)
+
+    def _auxiliary(self) -> FifContent:
+        whole, columns = self.input.whole, self.input.aligner.extras["auxiliary"]
+        info = mne.pick_info(whole.description.info, columns, verbose="error")
+
+        def read(start: int, stop: int) -> Any:
+            return whole.read(start, stop)[:, columns]
+
+        info = mne.Info(info, maxshield=False)  # it speaks of the MEG channels
+        return FifContent(info, read, whole.n_samples, whole.annotations, whole.first_sample)
 
     def warnings(self) -> list[str]:
         names = self.engine.sensors.names
         found = {names[c]: each.reason for c, each in sorted(self.engine.diagnosis.found.items())}
         return [
-            *self._input.aligner.warnings(self.engine.tree.config.head),
+            *self.input.aligner.warnings(self.engine.tree.config.head),
             *self.trajectory.warnings(),
             *self.engine.warnings(),
             *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
+            *self.replay.warnings,
+            *dict.fromkeys(self._companions.warnings),
         ]
-
-    def _blocks(self, progress: Progress) -> Iterator[dict[str, SampleBlock]]:
-        stepper = self._stepper
-        for parts in self._input.blocks(stepper.block_size, progress):
-            yield parts | stepper.step(parts["raw"], parts.get("auxiliary"))
-            self.trajectory.note(len(parts["raw"].data))
-        yield from stepper.finish()
-
-    def info(self, name: str) -> mne.Info:
-        """The measurement info of an output, with the channels that are bad by now."""
-        output, source = self.outputs[name], self._recording.description.info
-        info = fif.stream_info(output, self.engine.bad_channels(name) if output.info else ())
-        if output.info:
-            fill_pose(info, self.trajectory.rows()[:, 1:])
-        if source:
-            info.set_meas_date(source["meas_date"])
-        return info
-
-    def collect(
-        self, sinks: Mapping[str, Callable[[Array], None]], progress: Progress
-    ) -> dict[str, list[Annotation]]:
-        """Hand each output's samples to its sink, and return its annotations, flags included."""
-        flags = {name: FlagAnnotator(self.outputs[name].sfreq) for name in sinks}
-        counts = dict.fromkeys(sinks, 0)
-        for blocks in self._blocks(progress):
-            for name, sink in sinks.items():
-                if block := blocks.get(name):
-                    flags[name].change(counts[name], block.flags)
-                    counts[name] += len(block.data)
-                    sink(block.data)
-        return {
-            name: [*self._recording.annotations, *flags[name].finish(counts[name])]
-            for name in sinks
-        }
-
-    def first_sample(self, name: str) -> int:
-        return round(self._recording.first_sample * self.outputs[name].sfreq / self.engine.sfreq)
 
     def write_positions(self, path: Path) -> None:
         """On the clock of the recording's first sample, as MaxFilter does."""
@@ -101,26 +182,5 @@ class Run:
         rows[:, 0] += self._recording.first_sample / self.engine.sfreq
         write_positions(path, rows)
 
-    def write(self, paths: Mapping[str, Path], progress: Progress) -> None:
-        """Write each output to its FIF file."""
-        folder = next(iter(paths.values())).parent
-        with contextlib.ExitStack() as stack:
-            spools = {
-                name: stack.enter_context(
-                    contextlib.closing(Spool(len(output.labels), folder=folder))
-                )
-                for name, output in self.outputs.items()
-            }
-            annotations = self.collect(
-                {name: spool.append for name, spool in spools.items()}, progress
-            )
-            for name, spool in spools.items():
-                first = self.first_sample(name)
-                save_fif(
-                    paths[name],
-                    self.info(name),
-                    spool.read,
-                    spool.n_samples,
-                    annotations[name],
-                    first,
-                )
+    def close(self) -> None:
+        self._stack.close()

@@ -1,16 +1,22 @@
 """A recording as the blocks that the engine takes."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from rtmeg.arrays import Array
 from rtmeg.config import Config
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import RtmegError
-from rtmeg.files.recording import Recording
+from rtmeg.files.fif import stream_info
+from rtmeg.files.recording import Recording, in_si
 from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.past import EXAMINED_EACH, Past
 from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.records import amended
 from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.intake import Intake
@@ -23,6 +29,8 @@ from rtmeg.tracking.tracker import make_locator
 Progress = Callable[[int], None]
 READ_S = 4.0
 """So much at a time that MNE's cost for each read no longer counts, and memory stays small."""
+EXAMINED_STRETCHES = 4
+"""Padding, or a channel that fails for a while, then spoils only a part."""
 
 
 class AlignedRecording:
@@ -31,14 +39,49 @@ class AlignedRecording:
     def __init__(self, recording: Recording, settings: Input) -> None:
         source = recording.description
         self.recording, self._settings = recording, settings
-        self.sensors = sensors = load_sensors(settings, source.info)
-        if source.info:  # its own marks count too, whichever file gives the geometry
-            sensors.bads |= set(np.flatnonzero(sensors.rows_in(source.info["bads"]) >= 0).tolist())
-        self.aligner = Aligner(source, sensors, settings)
+        self.sensors = load_sensors(settings, source.info, source.exact)
+        self.aligner = Aligner(source, self.sensors, settings)
+
+    @cached_property
+    def past(self) -> Past:
+        """By the header, and by some stretches from all over the recording."""
+        count, size = self.recording.n_samples, EXAMINED_EACH * len(self.sensors)
+        starts = range(0, count, max(size, -(-count // EXAMINED_STRETCHES)))
+        pieces = [self.recording.read(start, min(start + size, count)) for start in starts]
+        samples = self.aligner.split(np.vstack(pieces))["raw"]
+        return replace(Past.of(self.sensors).examined(samples), settled=True)
+
+    @cached_property
+    def whole(self) -> Recording:
+        """All channels in SI units, the sensors under their own names, with an info for all."""
+        recording, aligner, sensors = self.recording, self.aligner, self.sensors
+        source = recording.description
+        if source.exact and source.info and source.info.ch_names == list(source.labels):
+            return recording
+        labels, present = list(aligner.labels), aligner.columns >= 0
+        for name, column in zip(sensors.names, aligner.columns, strict=True):
+            if column >= 0:
+                labels[column] = name
+        info = amended(sensors.header, self.past.changes(sensors.header))
+        if not sensors.stated:
+            info = amended(info, {"lowpass": min(sensors.lowpass_hz, source.sfreq / 2)})
+        placed = replace(source, labels=tuple(labels), info=info, exact=False)
+        rest = in_si(replace(recording, description=placed))
+
+        def read(start: int, stop: int) -> Array:
+            samples = rest.read(start, stop)
+            meg = aligner.split(recording.read(start, stop))["raw"]
+            samples[:, aligner.columns[present]] = meg[:, present]
+            return samples
+
+        complete = stream_info(rest.description, info["bads"], sensors.given)
+        return replace(rest, description=replace(rest.description, info=complete), read=read)
 
     def engine(self, config: Config) -> Engine:
         """One that takes the head's positions from wherever this recording has them."""
-        engine = Engine(config, self.sensors, self.recording.description.sfreq, self._locator)
+        engine = Engine(
+            config, self.sensors, self.recording.description.sfreq, self._locator, self.past
+        )
         if config.head.tracking == "hlc" and not columns_of(
             self.aligner.layouts["auxiliary"].channels
         ):
@@ -55,7 +98,7 @@ class AlignedRecording:
         if not track or (rows := as_rows(track.samples, track.labels)) is None:
             message = f"the recording holds no positions from '{name}'. Name a .pos file, with"
             raise RtmegError(f'{message} tracking = "file".', "head.positions")
-        times = recording.seconds(track.timestamps)
+        times = recording.timeline.seconds(track.timestamps)
         return TableLocator(np.column_stack([times, rows]), f"the recorded stream '{name}'")
 
     def blocks(self, size: int, progress: Progress) -> Iterator[dict[str, SampleBlock]]:

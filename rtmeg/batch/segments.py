@@ -9,7 +9,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.carried import smear
-from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.linear_map import Chain, LinearMap
 from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
@@ -19,7 +19,6 @@ from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
 from rtmeg.stages.common.priors import channel_kinds, priors_for
-from rtmeg.stages.common.projection import applied_projectors
 from rtmeg.stages.common.references import SPREAD_SAMPLES
 
 SEGMENT_S, OVERLAP_S = 10.0, 2.0
@@ -44,11 +43,26 @@ class Summary(NamedTuple):
     coarse: Array
 
 
+class SegmentFit(NamedTuple):
+    """What the fit of one segment has found."""
+
+    start: int
+    stop: int
+    removed: int
+    spared: int
+    """Components that are stronger than all ongoing activity, and were left in."""
+    doubtful: int
+    """Those of them that may be interference after all."""
+    spared_field: Array
+    """Their RMS in each channel, in SI units."""
+
+
 class Segments:
     """Cleans the `count` samples that `read(start, stop)` gives, in SI units.
 
-    `invalid` are the stretches that no fit may use, and `mean` is that of all the rest. `visit`
-    gives a geometry whose head has also been wherever it was between two times.
+    `invalid` are the stretches that no fit may use, and `mean` is that of all the rest. `chain`
+    is what the samples have been through. `visit` gives a geometry whose head has also been
+    wherever it was between two times.
     """
 
     def __init__(
@@ -60,13 +74,15 @@ class Segments:
         mean: Array,
         geometry: Geometry,
         whitener: Whitener,
+        chain: Chain,
         visit: Callable[[Geometry, float, float], Geometry],
     ) -> None:
         self.cautions: dict[str, str] = {}
         """The last warning of each kind."""
+        self.fits: list[SegmentFit] = []
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
-        self._chain = chain = applied_projectors(geometry.sensors, whitener)
+        self._chain = chain
         self._geometry, self._visit = geometry, visit
         self._priors_of = lru_cache(1)(lambda extent: priors_for(extent, whitener, chain))
         pieces = max(1, round(count / (SEGMENT_S * sfreq)))
@@ -144,6 +160,10 @@ class Segments:
         moved = partial(smear, self._geometry, self._whitener, self._chain)
         found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved)
         self.cautions |= {text[:8]: text for text in cautions(found, model, priors)}
+        strong = np.sum(found.spared**2, axis=0) > model.brain.sum()
+        field = np.linalg.norm(self._whitener.patterns(found.spared[:, strong]), axis=1)
+        tally = found.ratios.size, int(strong.sum()), int(np.sum(strong & found.doubtful))
+        self.fits.append(SegmentFit(self._edges[index], self._edges[index + 1], *tally, field))
         return found, model
 
     def _summarise(self, index: int) -> Summary:

@@ -11,7 +11,6 @@ def main() -> None:
     stop_on_signals()
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("rtmeg").setLevel(logging.INFO)
-    logging.getLogger("pyxdf").setLevel(logging.ERROR)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="replace", line_buffering=True)

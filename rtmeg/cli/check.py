@@ -8,12 +8,28 @@ from rtmeg.config import load_config
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.regions import region_map
 from rtmeg.errors import RtmegError, listing
+from rtmeg.flow.description import Description
+from rtmeg.geometry.records import sss_rank
 from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
 from rtmeg.outputs.keys import client_keys, read_key
+from rtmeg.settings.sections import Input
+from rtmeg.stages.registry import needing_outside
 from rtmeg.tracking.hlc import HlcLocator, columns_of
 from rtmeg.web.security import token_for
+
+
+def _live_input(settings: Input) -> Description | None:
+    if not chosen(settings):
+        return None
+    try:
+        return read_header(make_source(settings))
+    except RtmegError as error:
+        if settings.sensors:
+            return None
+        message = f"is not set, so the geometry must come from the stream, but {error.message}"
+        raise RtmegError(message, "input.sensors") from error
 
 
 def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
@@ -27,17 +43,17 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if config.publish.curve_clients:
         client_keys(config.publish.curve_clients)
     check_markers(config.input)
-    if config.input.sensors or not chosen(config.input):
+    if not (source := _live_input(config.input)):
         sensors = load_sensors(config.input)
         sfreq = sensors.info["sfreq"]
-        print("The live input was not looked at; `serve` compares it with the sensors.")
+        print("The live input was not found; `serve` compares it with the sensors.")
+        if sss_rank(sensors.given["proc_history"]) and (names := needing_outside(config.streams)):
+            warnings.append(
+                "input.sensors has been through Maxwell filtering. If the input has too, "
+                f"{listing(names)} will be refused."
+            )
     else:
-        try:
-            source = read_header(make_source(config.input))
-        except RtmegError as error:
-            message = f"is not set, so the geometry must come from the stream, but {error.message}"
-            raise RtmegError(message, "input.sensors") from error
-        sensors, sfreq = load_sensors(config.input, source.info), source.sfreq
+        sensors, sfreq = load_sensors(config.input, source.info, source.exact), source.sfreq
         warnings += Aligner(source, sensors, config.input).warnings(config.head)
         if config.head.tracking == "hlc" and not columns_of(source.labels):
             raise RtmegError(HlcLocator.silence, "head.tracking")
@@ -49,6 +65,8 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
         f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
     )
+    if count := engine.past.removed.shape[1]:
+        print(f"Applied projectors: {count}, which every lead field follows")
     if config.head.tracking != "off":
         print(f"Head tracking: {config.head.tracking}")
     if any(each.mni_mm or each.atlas_label is not None for each in config.regions.values()):

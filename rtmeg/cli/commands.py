@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from rtmeg import __version__
+from rtmeg.errors import RtmegError
 
 app = typer.Typer(
     help="Real-time MEG: DSSP, exSSS and beamformers from LSL to ZeroMQ. Try `rtmeg demo`.",
@@ -44,6 +45,16 @@ ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML file.")]
 RecordingFile = Annotated[Path, Argument(help="An XDF file, or any recording that MNE reads.")]
 Out = Annotated[Path, Option(help="Folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+OptionalConfig = Annotated[
+    Path | None, Option(help="A TOML file with the sensors, bad channels or head to use.")
+]
+Anonymize = Annotated[
+    bool, Option("--anonymize", help="Leave out the subject's details, and move the date.")
+]
+Whole = Annotated[
+    bool, Option("--whole", help="Give each file of sensors all channels, such as the EEG.")
+]
+Entity = Annotated[str | None, Option(metavar="LABEL", help="With --bids.")]
 Duration = Annotated[float | None, Option(min=0, help="Stop after this many seconds.")]
 Speed = Annotated[float, Option(min=0.1, max=100, help="Multiple of real time.")]
 Reach = Annotated[Scope, Option(help="How far LSL reaches, unless you have an LSL configuration.")]
@@ -173,30 +184,51 @@ def simulate(
 
 @app.command()
 def process(
-    config: ConfigFile, recording: RecordingFile, out: Out, overwrite: Overwrite = False
+    config: ConfigFile,
+    recording: RecordingFile,
+    out: Out,
+    overwrite: Overwrite = False,
+    whole: Whole = False,
+    replay: Annotated[
+        bool, Option(help="Repeat the recorded freezes, baselines and changes of the config.")
+    ] = True,
+    anonymize: Anonymize = False,
 ) -> None:
     """Run the same causal engine over a recording, and write OUT/<stream>_raw.fif."""
     from rtmeg.cli import files
 
-    files.process(config, recording, out, overwrite)
+    files.process(config, recording, out, overwrite, whole, replay, anonymize)
 
 
 @app.command()
 def clean(
     recording: RecordingFile,
     out: Annotated[Path, Option(help="The FIF file to write.")],
-    config: Annotated[
-        Path | None, Option(help="A TOML file with the sensors, bad channels or head to use.")
-    ] = None,
-    anonymize: Annotated[
-        bool, Option("--anonymize", help="Leave out the subject's details, and move the date.")
-    ] = False,
+    config: OptionalConfig = None,
+    anonymize: Anonymize = False,
     overwrite: Overwrite = False,
+    report: Annotated[bool, Option(help="Write an HTML report beside the file.")] = True,
 ) -> None:
     """Remove interference from a recording, using past and future, and keep all else."""
     from rtmeg.cli import files
 
-    files.clean(recording, out, config, anonymize, overwrite)
+    files.clean(recording, out, config, anonymize, overwrite, report)
+
+
+@app.command()
+def report(
+    recording: RecordingFile,
+    out: Annotated[
+        Path | None, Option(help="The HTML file to write; default: beside the recording.")
+    ] = None,
+    config: OptionalConfig = None,
+    anonymize: Anonymize = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write one page on a recording: before and after cleaning, faults, movement and latency."""
+    from rtmeg.cli import files
+
+    files.report(recording, out, config, anonymize, overwrite)
 
 
 @app.command()
@@ -281,12 +313,22 @@ def export(
     recording: Annotated[Path, Argument(help="An XDF file that rtmeg recorded.")],
     out: Out,
     overwrite: Overwrite = False,
+    whole: Whole = False,
+    anonymize: Anonymize = False,
+    bids: Annotated[bool, Option("--bids", help="Add it to the BIDS dataset at --out.")] = False,
+    subject: Entity = None,
+    session: Entity = None,
+    task: Entity = None,
+    run: Entity = None,
 ) -> None:
     """Turn a recording into FIF files, with flags, markers and changes as annotations."""
-    from rtmeg.files.export import export
+    from rtmeg.cli import files
+    from rtmeg.files.bids import Entities
 
-    for path in export(recording, out, overwrite):
-        print(f"Wrote {path}")
+    entities = Entities(subject, session, task, run)
+    if any(entities) and not bids:
+        raise RtmegError("--subject, --session, --task and --run need --bids. Add it.")
+    files.export(recording, out, overwrite, whole, anonymize, entities if bids else None)
 
 
 @app.command()

@@ -1,59 +1,166 @@
-"""`rtmeg process`, `clean` and `validate`."""
+"""The commands that turn recordings into files."""
 
 import contextlib
 import logging
+import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.export import EVENTS, INPUT, Export
 from rtmeg.batch.process import Run
+from rtmeg.batch.reading import AlignedRecording
 from rtmeg.cli.terminal import progress_bar
-from rtmeg.config import load_config, parse_config
+from rtmeg.config import Config, load_config, parse_config
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
+from rtmeg.files.bids import Dataset, Entities
 from rtmeg.files.formats import open_recording
 from rtmeg.geometry.pose import POSITIONS
+from rtmeg.stages.registry import CLEANING, refuse_past
 
 
-def process(config_path: Path, path: Path, out: Path, overwrite: bool) -> None:
+def process(
+    config_path: Path,
+    path: Path,
+    out: Path,
+    overwrite: bool,
+    whole: bool,
+    replay: bool,
+    anonymize: bool,
+) -> None:
     config = load_config(config_path)
-    with open_recording(path, config.input.lsl) as recording:
-        run = Run(config, recording)
-        paths = fif.targets(out, run.outputs, overwrite)
+    with (
+        open_recording(path, config.input.lsl) as recording,
+        contextlib.closing(Run(config, recording, replay, out)) as run,
+    ):
+        _spare(path, fif.targets(out, run.names(), overwrite).values())
         positions = [out / POSITIONS] if config.head.tracking != "off" else []
         fif.refuse_existing(positions, overwrite)
         with progress_bar() as bar:
             task = bar.add_task("Processing", total=recording.n_samples)
-            run.write(paths, lambda done: bar.update(task, completed=done))
+            run.run(lambda done: bar.update(task, completed=done))
+        contents = run.contents(whole)
+        paths = fif.targets(out, contents, overwrite)
+        warnings = [w for name, each in contents.items() for w in each.save(paths[name], anonymize)]
         for each in positions:
             run.write_positions(each)
-    for warning in run.warnings():
-        print(f"warning: {warning}", file=sys.stderr)
-    for written in [*paths.values(), *positions]:
-        print(f"Wrote {written}")
+    if run.replay.count:
+        print(
+            f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."
+        )
+    _conclude([*run.warnings(), *warnings], [*paths.values(), *positions])
 
 
 def clean(
-    path: Path, out: Path, config_path: Path | None, anonymize: bool, overwrite: bool
+    path: Path, out: Path, config_path: Path | None, anonymize: bool, overwrite: bool, report: bool
 ) -> None:
     config = load_config(config_path) if config_path else parse_config({})
     if not out.name.endswith((".fif", ".fif.gz")):
         raise RtmegError(f"--out names a FIF file, such as {out / 'clean_raw.fif'}.")
-    if out.exists() and path.exists() and out.samefile(path):
-        raise RtmegError("--out is the recording itself, which would be lost. Choose another.")
+    _spare(path, [out])
     _check_target(out, overwrite)
+    pages = [_page_beside(out)] if report else []
+    # A report belongs to its file, so one that is left from a deleted file gives way.
+    fif.refuse_existing((page for page in pages if not _is_report(page)), overwrite)
     with (
         open_recording(path, config.input.lsl) as recording,
         contextlib.closing(Cleaning(config, recording, out.parent)) as cleaning,
         progress_bar() as bar,
     ):
         task = bar.add_task("Cleaning", total=1)
-        cleaning.run(lambda share: bar.update(task, completed=0.95 * share))
-        cleaning.write(out, anonymize)
+        cleaning.run(lambda share: bar.update(task, completed=0.85 * share))
+        warnings = [*cleaning.warnings(), *cleaning.content().save(out, anonymize)]
+        bar.update(task, completed=0.9)
+        for page in pages:
+            name = None if anonymize else path.name
+            _write_report(page, name, config, cleaning.input, cleaning, warnings)
         bar.update(task, completed=1)
-    for warning in cleaning.warnings():
+    _conclude(warnings, [out, *pages])
+
+
+def report(
+    path: Path, out: Path | None, config_path: Path | None, anonymize: bool, overwrite: bool
+) -> None:
+    config = load_config(config_path) if config_path else parse_config({})
+    with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
+        _spare(path, [out := out or _page_beside(path)])
+        _check_target(out, overwrite)
+        source, cleaning = AlignedRecording(recording, config.input), None
+        try:
+            refuse_past({"": CLEANING}, source.past)
+        except RtmegError as error:
+            warnings = [*source.aligner.warnings(config.head), str(error)]
+        else:
+            cleaning = stack.enter_context(contextlib.closing(Cleaning(config, recording)))
+            with progress_bar() as bar:
+                task = bar.add_task("Reading", total=1)
+                cleaning.run(lambda share: bar.update(task, completed=share))
+            warnings = cleaning.warnings()
+        _write_report(out, None if anonymize else path.name, config, source, cleaning, warnings)
+    _conclude(warnings, [out])
+
+
+def export(
+    path: Path, out: Path, overwrite: bool, whole: bool, anonymize: bool, bids: Entities | None
+) -> None:
+    dataset = Dataset(out, bids) if bids else None
+    with contextlib.closing(Export(path)) as exported:
+        events, positions = out / EVENTS, out / POSITIONS
+        if dataset:
+            targets = [dataset.input, *dataset.streams(list(exported.streams)[1:])]
+            paths = dict(zip(exported.streams, targets, strict=True))
+            events, positions = dataset.derived("log", ".json"), dataset.derived("headpos", ".pos")
+        else:
+            paths = fif.targets(out, exported.streams, overwrite)
+        written, warnings = [*paths.values(), events, *[positions] * exported.tracked], []
+        fif.refuse_existing(written, overwrite)
+        for name, target in paths.items():
+            content = exported.content(name, whole)
+            if dataset and name == INPUT:
+                warnings += dataset.write_input(content, anonymize)
+            else:
+                warnings += content.save(target, anonymize)
+        exported.write_events(events, anonymize)
+        if exported.tracked:
+            exported.write_positions(positions)
+        _conclude([*exported.warnings(), *warnings], written)
+
+
+def _page_beside(path: Path) -> Path:
+    return path.with_name(re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1) + ".html")
+
+
+def _is_report(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b"<title>Report on " in file.read(300)
+    return False
+
+
+def _write_report(
+    path: Path,
+    name: str | None,
+    config: Config,
+    source: AlignedRecording,
+    cleaning: Cleaning | None,
+    warnings: list[str],
+) -> None:
+    from rtmeg.report.document import render  # Matplotlib is slow to import
+
+    path.write_text(render(name, config, source, cleaning, warnings), "utf-8", "replace")
+
+
+def _conclude(warnings: Iterable[str], written: Iterable[Path]) -> None:
+    for warning in dict.fromkeys(warnings):
         print(f"warning: {warning}", file=sys.stderr)
-    print(f"Wrote {out}")
+    for path in written:
+        print(f"Wrote {path}")
+
+
+def _spare(recording: Path, targets: Iterable[Path]) -> None:
+    if recording.exists() and any(each.exists() and each.samefile(recording) for each in targets):
+        raise RtmegError("--out is the recording itself, which would be lost. Choose another.")
 
 
 def _check_target(out: Path, overwrite: bool) -> None:

@@ -62,6 +62,11 @@ def _outdated(stream: Stream, change: Mapping[str, Any]) -> set[str]:
     return set(type(stream).model_fields) - {"source"} - kept
 
 
+def as_json(config: Config) -> dict[str, Any]:
+    """With every key but the secret."""
+    return config.model_dump(mode="json", by_alias=True, exclude={"control": {"token"}})
+
+
 def paths_in(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
     """Every path in a config or a part of one, with its dotted key."""
     if isinstance(value, Path):

@@ -7,10 +7,11 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.config import Config
+from rtmeg.engine.header import header
 from rtmeg.engine.job import Job, Result
 from rtmeg.engine.schedule import Schedule
 from rtmeg.engine.tree import Tree, build_tree
-from rtmeg.errors import NotFoundError, suggest
+from rtmeg.errors import NotFoundError, RtmegError, suggest
 from rtmeg.flow.block import (
     HEAD_MOVED,
     INVALID,
@@ -20,6 +21,8 @@ from rtmeg.flow.block import (
     Layout,
     SampleBlock,
 )
+from rtmeg.flow.description import Description
+from rtmeg.flow.past import Past
 from rtmeg.flow.position import Position
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import FOLLOWED_M
@@ -29,6 +32,7 @@ from rtmeg.quality.bad_channels import Diagnosis
 from rtmeg.quality.screen import Screen
 from rtmeg.stages.common.base import Stage
 from rtmeg.stages.common.spatial import SpatialStage
+from rtmeg.stages.registry import refuse_past
 from rtmeg.tracking.locator import Locator
 from rtmeg.tracking.status import head_warnings
 from rtmeg.tracking.tracker import HeadJob, Outcome, make_locator
@@ -52,8 +56,14 @@ class Engine:
         sensors: Sensors,
         sfreq: float,
         locate: Callable[[HeadModel, float], Locator | None] = make_locator,
+        past: Past | None = None,
     ) -> None:
         self.sensors = sensors
+        self.past = past or Past.of(sensors)
+        self.refusal: RtmegError | None = None
+        """Why it processes no more: the samples have shown a past that a stream cannot follow."""
+        self._locate = locate
+        self._refuse(config)
         self.sfreq = sfreq
         self.position = 0
         self.screen = Screen(sensors.noise, sfreq)
@@ -89,6 +99,8 @@ class Engine:
         self, block: SampleBlock, auxiliary: SampleBlock | None = None
     ) -> dict[str, SampleBlock]:
         """The next block of every stream, `raw` included."""
+        if self.refusal:
+            raise self.refusal.with_traceback(None)
         tree = self.tree
         self.position += len(block.data)
         raw, screened = self._tracked(block, auxiliary)
@@ -184,7 +196,7 @@ class Engine:
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
                 interval = min(interval, stage.longest_interval_s)
-        parts = self.tree, self.geometry, now, self.diagnosis, self.screen
+        parts = self.tree, self.geometry, now, self.diagnosis, self.screen, self.past
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             follow = self._behind and self._schedule.may_follow(now)
             if follow or any(queue.full for queue in self.tree.queues.values()):
@@ -201,12 +213,16 @@ class Engine:
 
     def prepare(self, config: Config) -> Tree:
         """The tree for a changed config. The present one is not touched."""
-        return build_tree(config, self.sensors, self.sfreq, self.tree)
+        self._refuse(config)
+        return build_tree(config, self.sensors, self.sfreq, self.tree, self._locate)
+
+    def _refuse(self, config: Config) -> None:
+        refuse_past({f"streams.{n}.method": s.method for n, s in config.streams.items()}, self.past)
 
     def propose(self, tree: Tree) -> Job:
         """The job whose result, once installed, switches to `tree`."""
         geometry = self.geometry if self.geometry.still is tree.geometry else tree.geometry
-        return Job(tree, geometry, self.time, self.diagnosis, self.screen, proposal=True)
+        return Job(tree, geometry, self.time, self.diagnosis, self.screen, self.past, proposal=True)
 
     def install(self, result: Result) -> None:
         """Swap in a job's operators, between two blocks."""
@@ -218,6 +234,12 @@ class Engine:
                 snapshot.stage.forced |= snapshot.forced
                 snapshot.stage.forgetful |= snapshot.forgetful
             return
+        if (result.past.settled and not self.past.settled) or self.refusal:
+            self.past, self.refusal = self.past if self.past.settled else result.past, None
+            try:
+                self._refuse(self.tree.config)
+            except RtmegError as error:
+                self.refusal = error
         for name, window in result.windows.items():
             self.tree.queues[name].commit(window)
         self.diagnosis, self.bads = result.diagnosis, result.bads
@@ -271,13 +293,11 @@ class Engine:
         nodes = self.tree.nodes
         return {"raw": self.tree.raw} | {name: node.stage.layout for name, node in nodes.items()}
 
-    def sensors_of(self, stream: str) -> Sensors:
-        """At the head position that a stream's header should state."""
-        stages = map(self.stage, self.tree.config.ancestry(stream))
-        fits = (stage.fit for stage in stages if isinstance(stage, SpatialStage))
-        return next(
-            (f.operator.destination for f in fits if f and f.operator.destination), self.sensors
-        )
+    def describe(self, stream: str) -> Description:
+        """With a header that tells all that has been done to it, if it holds sensors."""
+        layout = self.layouts()[stream]
+        info = header(self.tree, stream, self.past, self.sfreq) if layout.kind == "sensor" else None
+        return Description.of_layout(stream, layout, info)
 
     def bad_channels(self, stream: str = "raw") -> dict[str, str]:
         """The channels of `stream` that are bad, each with the reason."""
@@ -319,6 +339,7 @@ class Engine:
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
+        found += self.past.warnings()
         found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
         for name, node in self.tree.nodes.items():
             found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from rtmeg.engine.tree import Tree, blaming
 from rtmeg.errors import RtmegError
 from rtmeg.flow.history import WINDOWS
+from rtmeg.flow.past import EXAMINED_EACH, Past
 from rtmeg.flow.upstream import Upstream
-from rtmeg.flow.window import LEAST_SAMPLES, Window
+from rtmeg.flow.window import LEAST_SAMPLES, RECENT_S, Window
 from rtmeg.geometry.model import FOLLOWED_M, Geometry
 from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
 from rtmeg.quality.screen import Screen
@@ -36,6 +37,7 @@ class Result:
     diagnosis: Diagnosis
     bads: frozenset[int]
     geometry: Geometry
+    past: Past
     fits: dict[str, Fit] = field(default_factory=dict)
     followed: set[str] = field(default_factory=set)
     """Frozen stages whose new fit only follows the head."""
@@ -53,6 +55,7 @@ class Job:
         time: float,
         diagnosis: Diagnosis,
         screen: Screen,
+        past: Past,
         *,
         proposal: bool,
         skip_diagnosis: bool = False,
@@ -66,7 +69,7 @@ class Job:
         self._following = following
         """Whether it refits only what a movement of the head has made stale, if anything."""
         self._geometry, self._pose = geometry, tree.tracker.position.pose
-        self._diagnosis = diagnosis
+        self._diagnosis, self._past = diagnosis, past
         self._failing = {
             channel: Finding(reason, time) for channel, reason in screen.failing.items()
         }
@@ -97,8 +100,11 @@ class Job:
             quick = moving if self._following else self._skip_diagnosis
             geometry = geometry.following(self._pose, self.time, remembered_s, quick)
         whitener = geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
-        result = Result(self, windows, diagnosis, whitener.bads, geometry)
-        root = Upstream(geometry, whitener, len(whitener), windows["raw"], self.time)
+        past = self._examine(windows["raw"])
+        result = Result(self, windows, diagnosis, whitener.bads, geometry, past)
+        root = Upstream(
+            geometry, whitener, past.rank(whitener), windows["raw"], self.time, past.chain
+        )
         noisy = tuple(c for c, each in diagnosis.found.items() if each.reason == "noisy")
         views = {"raw": replace(root, noisy=noisy).observed(windows["raw"])}
         for name, node in self.tree.nodes.items():
@@ -121,6 +127,13 @@ class Job:
         sensors, search = tree.geometry.sensors, tree.config.input.screen
         return diagnose(window, sensors, self.time, tree.marked, diagnosis, search, self._replaced)
 
+    def _examine(self, window: Window) -> Past:
+        past = self._past
+        enough = min(EXAMINED_EACH * len(past.sensors), RECENT_S * window.sfreq, window.length)
+        if past.settled or window.recent is None or len(window.recent) < int(enough):
+            return past
+        return past.examined(window.recent, frozenset(self._replaced))
+
     def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
         snapshot = self.stages[name]
         fitter, old = snapshot.stage.fitter, snapshot.fit
@@ -129,6 +142,7 @@ class Job:
             moved, frozen = fitter.follows(old.geometry, upstream.geometry), snapshot.frozen
             stale = fitter.adaptive and not self._following
             stale |= fitter.uses_lead and old.chain != upstream.chain
+            stale |= result.past.chain != self._past.chain
             if not moved and (frozen or not stale):
                 return old
         state = old.state if old and not snapshot.forgetful else None

@@ -1,44 +1,50 @@
-"""Measurement infos for streams that go into FIF files or MNE's objects."""
+"""Streams as FIF files and as MNE's objects."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
-from rtmeg.errors import RtmegError
+from rtmeg.errors import RtmegError, listing
 from rtmeg.files.names import refuse_device
+from rtmeg.files.recording import Reader
+from rtmeg.files.text import distinct, replacements
 from rtmeg.flow.annotations import Annotation, annotated
 from rtmeg.flow.description import Description
 
 
-def stream_info(description: Description, bads: Collection[str] = ()) -> mne.Info:
-    """The description's channels, with the geometry of those that its info knows."""
+def stream_info(
+    description: Description, bads: Collection[str] = (), others: mne.Info | None = None
+) -> mne.Info:
+    """The description's channels, each as its own info or else the `others` know it."""
     known = mne.io.get_channel_type_constants()
     types = [kind if kind in known else "misc" for kind in description.types]
-    with mne.use_log_level("error"):
-        plain = mne.create_info(list(description.labels), description.sfreq, types)
-        for channel, unit in zip(plain["chs"], description.units, strict=True):
-            if unit == "A*m":
-                channel["unit"] = FIFF.FIFF_UNIT_AM
-        source = description.info
-        shared = [name for name in plain.ch_names if source and name in source.ch_names]
-        if source is None or not shared:
-            return plain
-        picked = mne.pick_info(source, [source.ch_names.index(name) for name in shared])
-        if picked["sfreq"] != description.sfreq:
-            with picked._unlock():  # MNE has no public way to state another rate
-                picked["sfreq"] = description.sfreq
-                picked["lowpass"] = min(picked["lowpass"], description.sfreq / 2)
-        raw = mne.io.RawArray([[0.0]] * len(shared), picked)
-        if rest := [i for i, name in enumerate(plain.ch_names) if name not in shared]:
-            others = mne.io.RawArray([[0.0]] * len(rest), mne.pick_info(plain, rest))
-            raw.add_channels([others], force_update_info=True)
-        info = raw.reorder_channels(plain.ch_names).info
-    info["bads"] = [name for name in bads if name in plain.ch_names]
-    return info
+    labels = distinct(description.labels)
+    info = mne.create_info(labels, description.sfreq, types, verbose="error")
+    for channel, unit in zip(info["chs"], description.units, strict=True):
+        if unit == "A*m":
+            channel["unit"] = FIFF.FIFF_UNIT_AM
+    placed = {c["ch_name"]: c for each in (others, description.info) if each for c in each["chs"]}
+    chs = [placed.get(channel["ch_name"], channel) for channel in info["chs"]]
+    base = description.info or info
+    compensated = {name for each in base["comps"] for name in each["data"]["col_names"]}
+    changes = {
+        "chs": chs,
+        "ch_names": labels,
+        "nchan": len(chs),
+        "bads": [name for name in dict.fromkeys(bads) if name in labels],
+        "comps": base["comps"] if compensated <= set(labels) else [],
+        "projs": [each for each in base["projs"] if set(each["data"]["col_names"]) & set(labels)],
+        "sfreq": description.sfreq,
+        "lowpass": min(base["lowpass"], description.sfreq / 2),
+        "custom_ref_applied": (others or base)["custom_ref_applied"],
+    }
+    return mne.Info(base, **changes).copy()
 
 
 def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
@@ -81,18 +87,48 @@ class _Lazy(mne.io.BaseRaw):  # type: ignore[misc]
         data[:] = extra["read"](start - extra["first"], stop - extra["first"]).T[idx]
 
 
-def save_fif(
-    path: Path,
-    info: mne.Info,
-    read: Any,
-    count: int,
-    annotations: Iterable[Annotation],
-    first: int = 0,
-) -> None:
-    """Write the `count` samples that `read(start, stop)` gives in SI units."""
-    with mne.use_log_level("error"):
-        try:
-            annotated(_Lazy(info, read, first, count), annotations).save(path, overwrite=True)
-        except BaseException:
-            path.unlink(missing_ok=True)  # half a file would pass for a short recording
-            raise
+@dataclass(frozen=True, eq=False)
+class FifContent:
+    """All that goes into one file."""
+
+    info: mne.Info
+    read: Reader
+    """In SI units."""
+    n_samples: int
+    annotations: Sequence[Annotation] = ()
+    first_sample: int = 0
+
+    def loaded(self) -> mne.io.BaseRaw:
+        data = self.read(0, self.n_samples).T
+        raw = mne.io.RawArray(np.array(data, float), self.info, self.first_sample, verbose="error")
+        return annotated(raw, self.annotations)
+
+    def save(self, path: Path, anonymize: bool = False) -> list[str]:
+        """Returns a warning for each kind of text that had to be replaced."""
+        info = self.info.copy()
+        names = replacements(info.ch_names, "ascii")
+        texts = replacements((each.text for each in self.annotations), "latin-1")
+        annotations = [_respelt(each, names, texts) for each in self.annotations]
+        with mne.use_log_level("error"):
+            if names:
+                mne.rename_channels(info, names)
+            if anonymize:
+                mne.io.anonymize_info(info)
+            raw = annotated(_Lazy(info, self.read, self.first_sample, self.n_samples), annotations)
+            try:
+                raw.save(path, overwrite=True)
+            except BaseException:
+                path.unlink(missing_ok=True)  # half a file would pass for a short recording
+                raise
+        return [
+            f"FIF cannot hold some {kind}: {listing([f'{a!r} is {b!r}' for a, b in new.items()])}."
+            for kind, new in (("channels' names", names), ("markers' texts", texts))
+            if new
+        ]
+
+
+def _respelt(old: Annotation, names: Mapping[str, str], texts: Mapping[str, str]) -> Annotation:
+    new = old._replace(channels=tuple(names.get(name, name) for name in old.channels))
+    if old.text not in texts:
+        return new
+    return new._replace(text=texts[old.text], extras=(*old.extras, ("original", old.text)))

@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+import re
 from xml.etree import ElementTree
 
 import mne
@@ -15,6 +16,7 @@ from rtmeg.geometry import files
 Element = ElementTree.Element
 LOC = tuple(f"{vector}{axis}" for vector in ("R0", "Ex", "Ey", "Ez") for axis in "xyz")
 """MNE-LSL's names for the twelve numbers that place a coil."""
+NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def parse(header: Element) -> Description:
@@ -30,6 +32,7 @@ def parse(header: Element) -> Description:
     try:
         if stored:
             info = files.info_from_bytes(base64.b64decode(stored))
+            info = mne.Info(info, maxshield=bool(_text(header, "desc/rtmeg/maxshield")))
         else:
             info = _placed_coils(header, channels, labels, sfreq)
     except (ValueError, KeyError, RuntimeError, RtmegError, binascii.Error):
@@ -45,7 +48,7 @@ def _text(element: Element, path: str) -> str:
 def _placed_coils(
     header: Element, channels: list[Element], labels: tuple[str, ...], sfreq: float
 ) -> mne.Info | None:
-    """The geometry as MNE-LSL sends it: coils, but no head position and no compensation."""
+    """The geometry as MNE-LSL sends it: coils, but no head position and no references."""
     coils = {
         label: channel
         for label, channel in zip(labels, channels, strict=True)
@@ -57,7 +60,7 @@ def _placed_coils(
     info = mne.create_info(list(coils), sfreq, types, verbose="error")
     for entry, channel in zip(info["chs"], coils.values(), strict=True):
         entry["loc"] = np.array([float(_text(channel, f"loc/{name}")) for name in LOC])
-        entry["coil_type"] = int(_text(channel, "coil_type")) & 0xFFFF
+        entry["coil_type"] = int(_text(channel, "coil_type"))
         entry["cal"] = float(_text(channel, "range_cal") or 1)
     return info
 
@@ -78,6 +81,7 @@ def describe(description: Description, **notes: object) -> Element:
             add(channel, "loc", **dict(zip(LOC, entry["loc"].tolist(), strict=True)))
     if info:
         notes["fif"] = base64.b64encode(files.info_to_bytes(info)).decode()
+        notes |= {"maxshield": 1} if info.get("maxshield") else {}  # FIF keeps it with the samples
     add(desc, "rtmeg", **notes)
     return desc
 
@@ -86,5 +90,5 @@ def add(parent: Element, tag: str, /, **children: object) -> Element:
     """Append an element with one text child for each keyword."""
     element = ElementTree.SubElement(parent, tag)
     for name, value in children.items():
-        ElementTree.SubElement(element, name).text = str(value)
+        ElementTree.SubElement(element, name).text = NOT_XML.sub("\ufffd", str(value))
     return element

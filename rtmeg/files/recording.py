@@ -1,15 +1,18 @@
 """Recordings of any kind behind one interface, read piece by piece."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
+from rtmeg.files.text import distinct
+from rtmeg.files.timeline import Timeline
 from rtmeg.flow import units
 from rtmeg.flow.annotations import Annotation
 from rtmeg.flow.description import Description
@@ -36,12 +39,13 @@ class Recording:
     first_sample: int = 0
     irregular: Mapping[str, Irregular] = field(default_factory=dict)
     """The numeric streams without a rate that were recorded beside it, by name."""
+    events: Sequence[Mapping[str, Any]] = ()
+    """What the service that recorded it has noted; see docs/recording.md."""
 
-    def seconds(self, timestamps: Array) -> Array:
-        """The times from the first sample at which these fall, with the gaps closed."""
+    @cached_property
+    def timeline(self) -> Timeline:
         assert self.timestamps is not None
-        own = np.maximum.accumulate(self.timestamps)
-        return np.asarray(np.interp(timestamps, own, np.arange(len(own))) / self.description.sfreq)
+        return Timeline(self.timestamps, self.description.sfreq)
 
     def pieces(self, size: int) -> Iterator[tuple[int, Array, Array]]:
         """Each piece's first sample, its samples and their timestamps."""
@@ -88,9 +92,10 @@ def in_si(recording: Recording) -> Recording:
             counts = channel["cal"] * channel["range"]
             scale[column] = counts if unit.lower() in units.COUNTS else units.to_si(unit, True) or 1
         else:
-            scale[column] = units.to_volts(unit) or 1
+            field = description.types[column] in ("mag", "grad", "meg")  # without a position
+            scale[column] = (units.to_si(unit, True) if field else units.to_volts(unit)) or 1
     return replace(
         recording,
-        description=replace(description, labels=tuple(labels)),
+        description=replace(description, labels=tuple(distinct(labels))),
         read=lambda start, stop: recording.read(start, stop) * scale,
     )

@@ -1,11 +1,15 @@
 """Reading XDF files, rtmeg's own and LabRecorder's, without holding their samples in memory."""
 
 import json
+import logging
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+import mne
 import numpy as np
 import pyxdf
 
@@ -14,12 +18,18 @@ from rtmeg.errors import RtmegError, listing
 from rtmeg.files.header import Element, parse
 from rtmeg.files.recording import Irregular, Recording
 from rtmeg.files.spool import Spool
+from rtmeg.files.xdf_annotations import placed_events, placed_markers
+from rtmeg.files.xdf_cut import whole_chunks
 from rtmeg.files.xdf_writer import FORMAT_VERSION
-from rtmeg.flow.annotations import Annotation, FlagAnnotator
+from rtmeg.flow.annotations import marker_text
 from rtmeg.flow.rate import rate_warning
 from rtmeg.geometry import files
 
 INPUT_STREAMS = ("raw", "triggers", "auxiliary")
+MARKER_TYPES = ("markers", "marker", "events", "event", "triggers", "trigger", "stim")
+MARKERS_PER_S, LEAST_POSE_VALUES = 20, 6
+"""Numbers without a rate or such a type are markers too, if they are rarer than a tracker's
+samples and fewer than a head position's."""
 
 
 def _element(tag: str, content: Any) -> Element:
@@ -43,6 +53,9 @@ class XdfFile:
         """Whether rtmeg recorded it."""
         self.streams: list[Recording] = []
         self.events: list[dict[str, Any]] = []
+        self._markers: list[tuple[float, str]] = []
+        self._irregular: dict[str, Irregular] = {}
+        self._cautions: list[str] = []
         self._spools: dict[int, Spool] = {}
         try:
             self._load()
@@ -52,40 +65,74 @@ class XdfFile:
 
     def _load(self) -> None:
         self._failure: OSError | None = None
-        with files.reading(self.path, "an XDF file"):
-            loaded, _ = pyxdf.load_xdf(self.path, on_chunk=self._spool, dejitter_timestamps=False)
+        logging.getLogger("pyxdf").setLevel(logging.ERROR)  # it warns of every file without clocks
+        with files.reading(self.path, "an XDF file"), whole_chunks(self.path) as (file, cut):
+            loaded, _ = pyxdf.load_xdf(file, on_chunk=self._spool, dejitter_timestamps=False)
         if self._failure:
             raise self._failure
-        markers: list[tuple[float, str]] = []
-        irregular: dict[str, Irregular] = {}
+        if cut:
+            self._cautions.append("The file is cut short, and is read up to the cut.")
         for stream in loaded:
-            header, stamps = _element("info", stream["info"]), stream["time_stamps"]
-            version = int(header.findtext("desc/rtmeg/format_version") or 0)
-            if version > FORMAT_VERSION:
-                raise RtmegError(f"{self.path} was recorded by a newer rtmeg. Update this one.")
-            self.own |= version > 0
-            description = parse(header)
-            if description.format == "string":
-                texts = [
-                    (float(t), row[0]) for t, row in zip(stamps, stream["time_series"], strict=True)
-                ]
-                if version and description.name == "events":
-                    self.events += [{"timestamp": t} | json.loads(text) for t, text in texts]
-                else:
-                    markers += texts
-            elif len(stamps):
-                read = self._spools[stream["info"]["stream_id"]].read
-                if description.sfreq > 0:
-                    if text := rate_warning(description.name, description.sfreq, stamps):
-                        description = replace(description, cautions=(text,))
-                    self.streams.append(Recording(description, len(stamps), read, stamps))
-                else:
-                    part = Irregular(description.labels, read(0, len(stamps)), stamps)
-                    irregular[description.name] = _continued(irregular.get(description.name), part)
-        self.streams = [
-            replace(each, annotations=self._annotations(each, markers), irregular=irregular)
-            for each in self.streams
-        ]
+            self._take(stream)
+        self._markers.sort(key=lambda marker: marker[0])
+        self.streams = [self._annotated(each) for each in self.streams]
+
+    def _take(self, stream: dict[str, Any]) -> None:
+        header, stamps = _element("info", stream["info"]), stream["time_stamps"]
+        version = int(header.findtext("desc/rtmeg/format_version") or 0)
+        if version > FORMAT_VERSION:
+            raise RtmegError(f"{self.path} was recorded by a newer rtmeg. Update this one.")
+        self.own |= version > 0
+        description = parse(header)
+        name, marking = description.name, (header.findtext("type") or "").lower() in MARKER_TYPES
+        if version and name == "events":
+            texts = zip(stamps.tolist(), stream["time_series"], strict=True)
+            self.events += [{"timestamp": t} | json.loads(text) for t, (text,) in texts]
+        elif description.format == "string":
+            self._mark(stream["time_series"], stamps)
+        elif len(stamps) and description.sfreq > 0:
+            read = self._spools[stream["info"]["stream_id"]].read
+            if text := rate_warning(name, description.sfreq, stamps):
+                description = replace(description, cautions=(text,))
+            self.streams.append(Recording(description, len(stamps), read, stamps))
+            if marking:  # a trigger line, whose codes last for some samples
+                codes = read(0, len(stamps))
+                begun = codes.any(1) & np.diff(codes, axis=0, prepend=0).any(1)
+                self._mark(codes[begun], stamps[begun])
+        elif len(stamps):
+            samples = self._spools[stream["info"]["stream_id"]].read(0, len(stamps))
+            rare = len(stamps) <= MARKERS_PER_S * (np.ptp(stamps) + 1)
+            if marking or (rare and not version and samples.shape[1] < LEAST_POSE_VALUES):
+                self._mark(samples, stamps)
+            else:
+                part = Irregular(description.labels, samples, stamps)
+                self._irregular[name] = _continued(self._irregular.get(name), part)
+
+    def _mark(self, rows: Iterable[Any], stamps: Array) -> None:
+        self._markers += zip(stamps.tolist(), map(marker_text, rows), strict=True)
+
+    def _annotated(self, stream: Recording) -> Recording:
+        markers, cautions = placed_markers(stream, self._markers)
+        description, info = stream.description, stream.description.info
+        if info and (date := self.date_of(stream)):
+            info = mne.Info(info, meas_date=date)
+        cautions = [*description.cautions, *self._cautions, *cautions]
+        return replace(
+            stream,
+            description=replace(description, info=info, cautions=tuple(cautions)),
+            annotations=sorted(markers + placed_events(stream, self.events)),
+            irregular=self._irregular,
+            events=self.events,
+        )
+
+    def date_of(self, stream: Recording) -> datetime | None:
+        """That of its first sample, if the service noted one."""
+        assert stream.timestamps is not None
+        if not (dated := next((each for each in self.events if "date" in each), None)):
+            return None
+        later = float(stream.timestamps[0]) - dated["timestamp"]
+        sound = abs(later) < 86_400  # a sender's clock may be anything
+        return datetime.fromisoformat(dated["date"]) + timedelta(seconds=later if sound else 0)
 
     def _spool(
         self, values: Any, stamps: Array, header: Any, number: int
@@ -99,27 +146,6 @@ class XdfFile:
                 self._failure = error
             values = np.empty((len(values), 0), values.dtype)
         return values, stamps, header
-
-    def _annotations(self, stream: Recording, markers: list[tuple[float, str]]) -> list[Annotation]:
-        assert stream.timestamps is not None
-        stamps, sfreq = np.maximum.accumulate(stream.timestamps), stream.description.sfreq
-
-        def sample(timestamp: float) -> int:
-            return min(int(np.searchsorted(stamps, timestamp - 0.5 / sfreq)), len(stamps) - 1)
-
-        def during(timestamp: float) -> bool:
-            return bool(stamps[0] - 1 / sfreq <= timestamp <= stamps[-1] + 1 / sfreq)
-
-        annotations = [Annotation(sample(t) / sfreq, 0.0, text) for t, text in markers if during(t)]
-        flags = FlagAnnotator(sfreq)
-        for event in self.events:
-            at = event["timestamp"]
-            if event["event"] == "flags" and event["stream"] == stream.description.name:
-                if at <= stamps[-1]:
-                    flags.change(sample(at), frozenset(event["flags"]))
-            elif event["event"] != "flags" and at > stamps[0] and during(at):
-                annotations.append(Annotation(sample(at) / sfreq, 0.0, f"rtmeg/{event['event']}"))
-        return sorted(annotations + flags.finish(len(stamps)))
 
     def input(self, name: str | None = None) -> Recording:
         """What the service received, or else the stream `name`, or else the widest stream."""
@@ -140,7 +166,12 @@ class XdfFile:
             raise RtmegError(
                 f"{self.path} has several likely streams ({names}). Name one.", "input.lsl"
             )
-        return widest[0]
+        (stream,) = widest
+        if others := [each.description.name for each in self.streams if each is not stream]:
+            left = f"Only '{stream.description.name}' is read, and not {listing(others)}."
+            cautions = (*stream.description.cautions, left)
+            return replace(stream, description=replace(stream.description, cautions=cautions))
+        return stream
 
     def close(self) -> None:
         for spool in self._spools.values():
@@ -163,9 +194,10 @@ def _side_by_side(parts: list[Recording]) -> Recording:
         key: tuple(item for part in parts for item in getattr(part.description, key))
         for key in ("labels", "types", "units")
     }
-    return replace(
-        first,
-        description=replace(first.description, **joined),
-        n_samples=min(part.n_samples for part in parts),
-        read=lambda start, stop: np.hstack([part.read(start, stop) for part in parts]),
-    )
+
+    def read(start: int, stop: int) -> Array:
+        """A cut may have taken the last samples of the later parts, which then read zero."""
+        pieces = [part.read(start, stop) for part in parts]
+        return np.hstack([np.pad(x, ((0, len(pieces[0]) - len(x)), (0, 0))) for x in pieces])
+
+    return replace(first, description=replace(first.description, **joined), read=read)

@@ -1,9 +1,15 @@
 """Annotations, and how the flags of successive blocks become them."""
 
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import mne
+
+from rtmeg.flow.block import GAP, INVALID, ONSET, WARMING_UP
+
+REJECTED = frozenset({GAP, INVALID, ONSET, WARMING_UP})
+"""Flags of samples that may hold artifact, which no epoch should include."""
 
 
 class Annotation(NamedTuple):
@@ -40,6 +46,18 @@ class FlagAnnotator:
     def finish(self, n_samples: int) -> list[Annotation]:
         self.change(n_samples, frozenset())
         return sorted(self._annotations)
+
+
+def with_rejections(flagged: list[Annotation]) -> list[Annotation]:
+    """These flags' annotations, and a `BAD_` twin of each by which MNE should reject epochs."""
+    twins = [each._replace(text=f"BAD_{each.text}") for each in flagged if each.text in REJECTED]
+    return sorted(flagged + twins)
+
+
+def marker_text(values: Iterable[Any]) -> str:
+    """One sample of a marker stream, whose channels hold texts or numbers."""
+    texts = (each.decode(errors="replace") if isinstance(each, bytes) else each for each in values)
+    return " ".join(str(t) if isinstance(t, str | Integral) else f"{t:.10g}" for t in texts)
 
 
 def annotated(raw: mne.io.BaseRaw, annotations: Iterable[Annotation]) -> mne.io.BaseRaw:

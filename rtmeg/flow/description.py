@@ -6,6 +6,7 @@ import mne
 from mne.io.constants import FIFF
 
 from rtmeg.flow.block import Layout
+from rtmeg.geometry.records import processing
 
 SI_NAMES = {FIFF.FIFF_UNIT_T: "T", FIFF.FIFF_UNIT_T_M: "T/m", FIFF.FIFF_UNIT_V: "V"}
 
@@ -28,6 +29,14 @@ class Description:
     """The config key that chooses this source, for error messages."""
     cautions: tuple[str, ...] = ()
     """What a user should know of it."""
+
+    def continues(self, other: "Description") -> bool:
+        """Whether one header is true of both, so that their samples may share a file."""
+        own, theirs = (
+            [each.labels, each.units, each.sfreq, each.info and processing(each.info)]
+            for each in (self, other)
+        )
+        return not mne.utils.object_diff(own, theirs)
 
     @classmethod
     def of_info(cls, name: str, info: mne.Info) -> "Description":

@@ -24,6 +24,8 @@ class LinearMap:
     """F (outputs, k) such that its stage adds `F Fᵀ` to the covariance, by a filter in time."""
     destination: Sensors | None = None
     """Where it compensates movement: the sensors at the head position of its output."""
+    projector: bool = False
+    """Whether `rejecting` made it."""
 
     def __post_init__(self) -> None:
         for name in ("reads", "writes"):
@@ -38,6 +40,11 @@ class LinearMap:
     ) -> "LinearMap":
         """`I - patterns @ filters.T`, from whitened factors. Bad channels pass unchanged."""
         return cls(whitener.filters(filters), -whitener.patterns(patterns).T, True, adaptive)
+
+    @classmethod
+    def rejecting(cls, span: Array) -> "LinearMap":
+        """Removes the fields `span` (channels, k), orthonormal in SI units, as MNE does."""
+        return cls(span, -span.T, keep=True, projector=True)
 
     def __call__(self, samples: Array) -> Array:
         out: Array = samples @ self.reads
@@ -64,3 +71,14 @@ def through(chain: Chain, fields: Array) -> Array:
 def fixed_part(chain: Chain) -> Chain:
     """Without the adaptive operators: those are DSSPs, which leave sources' fields as they are."""
     return tuple(operator for operator in chain if not operator.adaptive)
+
+
+def projected_out(chain: Chain, size: int) -> Array:
+    """The fields (size, k) that projectors have removed since all channels were last rebuilt."""
+    fields = np.zeros((size, 0))
+    for operator in chain:
+        if operator.projector:
+            fields = np.hstack([fields, operator.reads])
+        elif not operator.keep:
+            fields = fields[:, :0]
+    return fields

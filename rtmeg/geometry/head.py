@@ -88,7 +88,7 @@ class HeadModel:
         self.sensors = sensors
         self.settings = settings
         self.space_region = space
-        self.warnings: list[str] = []
+        self.warnings = list(sensors.warnings)
         self._still = self
         self.origin = self._find_origin()
         self.sensor_radius = float(np.linalg.norm(sensors.positions - self.origin, axis=1).min())

@@ -1,6 +1,6 @@
 """The bases and the operator of signal space separation (Taulu and Kajola 2005), from MNE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
@@ -11,11 +11,14 @@ from rtmeg.errors import RtmegError
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.linalg import orthonormal, scaled_pinv
+from rtmeg.methods.linalg import complement, orthonormal, scaled_pinv
 from rtmeg.settings.stream import Multipole
 
 ILL_CONDITIONED = 1000.0
 """The condition number at which MNE's `maxwell_filter` refuses a basis."""
+UNSEEN = 0.03
+"""A projected field with less of its size in the residual is not restored: the gains' errors are
+as large, and the noise would grow by more than 15 times."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +31,34 @@ class Separation:
     """(terms, channels); zero for bad channels, and for terms that regularisation dropped."""
     residual: Array
     """Filters (channels, k) that see neither internal nor external fields."""
-    rank: int
+    kept: Array
+    """The indices of the internal and external terms that regularisation left."""
     condition: float
+
+    @property
+    def rank(self) -> int:
+        return int(np.sum(self.kept < self.basis.shape[1]))
+
+    def noise_gain(self, noise: Array) -> float:
+        """The power of the output over that of the input, for independent `noise`."""
+        reads, writes = self.moments * noise, self.basis / noise[:, None]
+        return float(np.sum((writes.T @ writes) * (reads @ reads.T)) / len(noise))
+
+    def blind_to(self, fields: Array, noise: Array) -> "Separation":
+        """For data from which `fields` (channels, k) have been projected.
+
+        Such data are the whole field plus unknown multiples of those, which become further terms.
+        """
+        if not fields.size:
+            return self
+        unit = orthonormal(fields / noise[:, None]) * noise[:, None]
+        seen = self.residual.T @ unit
+        amounts = np.linalg.solve(seen.T @ seen + UNSEEN**2 * np.eye(seen.shape[1]), seen.T)
+        return replace(
+            self,
+            moments=self.moments - self.moments @ unit @ amounts @ self.residual.T,
+            residual=self.residual @ complement(orthonormal(seen)),
+        )
 
 
 def internal_basis(sensors: Sensors, origin: Array, order: int) -> Array:
@@ -45,7 +74,7 @@ def internal_basis(sensors: Sensors, origin: Array, order: int) -> Array:
 def external_basis(sensors: Sensors, order: int) -> Array:
     """The fields (channels, terms) of distant sources, up to `order`."""
     origin = sensors.positions.mean(0)
-    basis, internal = _basis(sensors, sensors.info, origin, int_order=1, ext_order=order)
+    basis, internal, _ = _basis(sensors, sensors.info, origin, int_order=1, ext_order=order)
     return basis[:, internal:]
 
 
@@ -63,11 +92,14 @@ def separate(
     parts = [getattr(settings, name) for name in Multipole.model_fields if name not in _UNUSED]
     key_parts = [sensors.fingerprint, origin, sorted(bads), parts]
     stored = cached(
-        "sss", key_parts, lambda: _separate(sensors, origin, bads, settings), not sensors.moved
+        "separation",
+        key_parts,
+        lambda: _separate(sensors, origin, bads, settings),
+        not sensors.moved,
     )
-    rank, condition = stored["figures"]
+    condition = float(stored["condition"])
     return Separation(
-        stored["basis"], stored["moments"], stored["residual"], int(rank), float(condition)
+        stored["basis"], stored["moments"], stored["residual"], stored["kept"], condition
     )
 
 
@@ -76,12 +108,12 @@ _UNUSED = ("method", "source", "movement_compensation", "destination")
 
 def _basis(
     sensors: Sensors, info: mne.Info, origin: Array, regularize: str | None = None, **options: Any
-) -> tuple[Array, int]:
-    """The MEG rows of MNE's basis, compensated like the data, and its count of internal terms."""
+) -> tuple[Array, int, Array]:
+    """MNE's basis, compensated like the data; its count of internal terms; all terms' indices."""
     compensated = bool(info.compensation_grade)
     try:
-        basis, _, _, internal = mne.preprocessing.compute_maxwell_basis(
-            info,
+        basis, _, kept, internal = mne.preprocessing.compute_maxwell_basis(
+            mne.Info(info, projs=[]),
             origin,
             regularize=regularize,
             ignore_ref=not compensated,
@@ -91,13 +123,13 @@ def _basis(
         )
     except (ValueError, RuntimeError) as error:
         raise RtmegError(f"no multipole expansion fits these sensors ({error}).") from error
-    return (basis[sensors.picks] if compensated else basis), int(internal)
+    return (basis[sensors.picks] if compensated else basis), int(internal), kept
 
 
 def _separate(
     sensors: Sensors, origin: Array, bads: frozenset[int], settings: Multipole
 ) -> dict[str, Array]:
-    info = sensors.info.copy()
+    info = mne.Info(sensors.info, projs=[]).copy()
     info["bads"] = [sensors.names[index] for index in sorted(bads)]
     good = np.array([index not in bads for index in range(len(sensors))])
     noise = sensors.noise[:, None]
@@ -106,15 +138,15 @@ def _separate(
         with reading(settings.calibration, "a fine calibration", "calibration"):
             options["calibration"] = mne.preprocessing.read_fine_calibration(settings.calibration)
 
-    def decompose(regularize: str | None) -> tuple[Array, int, Array, float]:
-        fields, internal = _basis(sensors, info, origin, regularize, **options)
-        return fields, internal, *scaled_pinv((fields / noise)[good])
+    def decompose(regularize: str | None) -> tuple[Array, int, Array, Array, float]:
+        fields, internal, kept = _basis(sensors, info, origin, regularize, **options)
+        return fields, internal, kept, *scaled_pinv((fields / noise)[good])
 
-    fields, internal, inverse, condition = decompose(None)
+    fields, internal, kept, inverse, condition = decompose(None)
     basis, regularize = fields[:, :internal], None
     if settings.regularize is True or (settings.regularize and condition >= ILL_CONDITIONED):
         regularize = "in"
-        fields, internal, inverse, condition = decompose(regularize)
+        fields, internal, kept, inverse, condition = decompose(regularize)
     select = (np.eye(len(sensors)) / noise)[good]
     operator = fields[:, :internal] @ inverse[:internal] @ select
     if settings.calibration or settings.cross_talk:
@@ -127,7 +159,8 @@ def _separate(
         "basis": basis,
         "moments": scaled_pinv(basis / noise)[0] @ (operator / noise),
         "residual": orthonormal(unexplained.T * noise, 1e-6) / noise,
-        "figures": np.array([internal, condition]),
+        "kept": kept,
+        "condition": np.array(condition),
     }
 
 
@@ -139,7 +172,7 @@ def _corrected(
     identity = mne.io.RawArray(np.eye(info["nchan"])[:, sensors.picks], info, verbose="error")
     try:
         result = mne.preprocessing.maxwell_filter(
-            identity.del_proj(), origin, bad_condition="ignore", verbose="error", **options
+            identity, origin, bad_condition="ignore", verbose="error", **options
         )
     except Exception as error:
         raise RtmegError(f"does not suit these sensors ({error}). Check the file.", key) from error

@@ -14,10 +14,17 @@ from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.geometry import files, table
+from rtmeg.geometry.records import processing
 from rtmeg.settings.sections import Input
 
 NOISE = {"mag": 1e-13, "grad": 1e-11}
 """Nominal noise in T and T/m. Their ratio is the usual weight of 100 on magnetometers."""
+OF_THE_SAMPLES = (
+    *("sfreq", "highpass", "lowpass", "maxshield", "meas_date", "meas_id", "utc_offset"),
+    *("subject_info", "experimenter", "description", "proj_id", "proj_name"),
+)
+"""Keys of a measurement info that a sensors file cannot lend to other samples."""
+UNKNOWN = dict.fromkeys(("meas_date", "subject_info", "experimenter", "description"))
 
 
 def normalise(name: str) -> str:
@@ -27,23 +34,36 @@ def normalise(name: str) -> str:
 
 
 class Sensors:
-    """The MEG channels of a measurement info, in its order, and the references that they need."""
+    """The MEG channels of a measurement info, in its order, and the references that they need.
 
-    def __init__(self, info: mne.Info, compensation_grade: int | None = None) -> None:
-        picks = mne.pick_types(info, meg=True, ref_meg=True, exclude=[])
-        count = len(mne.pick_types(info, meg=True, ref_meg=False, exclude=[]))
-        if not 1 <= count <= limits.CHANNELS:
-            message = f"holds {count} MEG channels; rtmeg takes 1 to {limits.CHANNELS}."
-            raise RtmegError(f"{message} Check that it is the right file.", "input.sensors")
+    Where `info` only lends its geometry, `own` is the samples' own info. Without `stated`, neither
+    of the two is known to say what has been done to the samples.
+    """
+
+    def __init__(
+        self,
+        info: mne.Info,
+        compensation_grade: int | None = None,
+        own: mne.Info | None = None,
+        stated: bool = True,
+    ) -> None:
+        self.given, self.stated = info, stated
+        self.warnings: list[str] = []
+        picks, self.unplaced = _placed(info)
+        if self.unplaced:
+            self.warnings.append(
+                f"There is no position for {listing(self.unplaced)}, so no stream uses them."
+            )
         self.all_names: list[str] = list(info.ch_names)
         self.trigger_names: list[str] = [
             channel["ch_name"] for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_STIM_CH
         ]
         self.info: mne.Info = mne.pick_info(info, picks, verbose="error")
-        if self.info["proc_history"]:  # MNE refuses the geometry of a file that it has filtered
-            self.info = mne.Info(self.info, proc_history=[])
-        if compensation_grade not in (None, self.info.compensation_grade or 0):
-            self.info = _compensated(self.info, compensation_grade)
+        """For geometry alone: MNE refuses that of a file with a history. See `header`."""
+        theirs = own or info
+        known = {key: theirs[key] for key in OF_THE_SAMPLES if key in theirs} if stated else UNKNOWN
+        self.info = mne.Info(self.info, **known, proc_history=[])
+        self._set_grade(compensation_grade)
         pose = self.info["dev_head_t"]
         self.registered = pose is not None and not np.allclose(pose["trans"], np.eye(4))
         self.headless = pose is None
@@ -57,10 +77,6 @@ class Sensors:
         self.names: list[str] = [channel["ch_name"] for channel in self.channels]
         self.types: list[str] = self.info.get_channel_types(self.picks)
         self.noise: Array = np.array([NOISE[kind] for kind in self.types])
-        placed = [np.isfinite(c["loc"]).all() and c["loc"][9:].any() for c in self.channels]
-        if lost := [name for name, ok in zip(self.names, placed, strict=True) if not ok]:
-            message = f"gives no position for {listing(lost)}. Use a file that has them all."
-            raise RtmegError(message, "input.sensors")
         keys = [normalise(name) for name in self.names]
         self._index = {key: index for index, key in enumerate(keys)}
         if len(self._index) < len(keys):
@@ -68,6 +84,42 @@ class Sensors:
             message = f"the names {listing(twins)} differ only in spelling. Rename them."
             raise RtmegError(message, "input.sensors")
         self.bads = frozenset(i for i, name in enumerate(self.names) if name in self.info["bads"])
+        self.projected_without = np.flatnonzero(self.rows_in(theirs["bads"]) >= 0).tolist()
+        """The channels that MNE leaves out when it applies this header's projectors."""
+        if stated:
+            self.bads |= set(self.projected_without)
+        self._done = {
+            "projs": [self.respelt(each) for each in theirs["projs"]],
+            "proc_history": theirs["proc_history"] if stated else [],
+            "bads": list(dict.fromkeys([*self.info["bads"], *(self.names[i] for i in self.bads)])),
+        }
+
+    def _set_grade(self, wanted: int | None) -> None:
+        grade = self.info.compensation_grade or 0
+        if grade and not self.info["comps"]:
+            for channel in self.info["chs"]:
+                channel["coil_type"] = int(channel["coil_type"]) & 0xFFFF
+            if wanted is None:
+                self.warnings.append(
+                    f"The data have the compensation grade {grade}, but not its coefficients, so "
+                    "lead fields are off. Name a recording with its references in input.sensors."
+                )
+        if wanted not in (None, self.info.compensation_grade or 0):
+            self.info = _compensated(self.info, wanted)
+
+    @property
+    def header(self) -> mne.Info:
+        """For a file of these samples: with their history, and without a made-up head position."""
+        unknown = self.headless and np.array_equal(self.pose, np.eye(4))
+        return mne.Info(self.info, **self._done, **({"dev_head_t": None} if unknown else {}))
+
+    def respelt(self, projector: mne.Projection) -> mne.Projection:
+        """With the channels' names as they are spelt here."""
+        names = list(projector["data"]["col_names"])
+        for name, row in zip(self.names, self.rows_in(names), strict=True):
+            if row >= 0:
+                names[row] = name
+        return mne.Projection(**{**projector, "data": {**projector["data"], "col_names": names}})
 
     def __len__(self) -> int:
         return len(self.names)
@@ -89,10 +141,19 @@ class Sensors:
     def same_as(self, other: "Sensors") -> bool:
         """Whether operators for one of the two suit the other."""
         own, theirs = (
-            [*each.fingerprint, sorted(each.bads), [p["r"] for p in each.info["dig"] or ()]]
+            [
+                *each.fingerprint,
+                sorted(each.bads),
+                [p["r"] for p in each.info["dig"] or ()],
+                *each._state(),
+            ]
             for each in (self, other)
         )
         return not mne.utils.object_diff(own, theirs)
+
+    def _state(self) -> list[object]:
+        projected = any(each["active"] for each in self._done["projs"])
+        return [*processing(self.header), projected and self.stated]
 
     @property
     def lowpass_hz(self) -> float:
@@ -122,12 +183,17 @@ class Sensors:
         """Turns plain fields at all of `info`'s channels into what the MEG channels show."""
         if not self.info.compensation_grade:
             return None
-        raw = mne.io.RawArray(np.eye(self.info["nchan"]), _compensated(self.info, 0), verbose=False)
+        raw = mne.io.RawArray(
+            np.eye(self.info["nchan"]),
+            mne.Info(_compensated(self.info, 0), projs=[]),
+            verbose=False,
+        )
         raw.apply_gradient_compensation(self.info.compensation_grade, verbose="error")
         return np.asarray(raw.get_data(self.picks))
 
     def indices(self, names: Iterable[str], field: str) -> frozenset[int]:
         """The channels with these names, in any spelling."""
+        names = [name for name in names if normalise(name) not in map(normalise, self.unplaced)]
         for name in names:
             if normalise(name) not in self._index:
                 message = f"there is no MEG channel '{name}'. {suggest(name, self.names)}"
@@ -140,9 +206,30 @@ class Sensors:
         return np.array([places.get(key, -1) for key in self._index])
 
 
-def maxwell_filtered(info: mne.Info) -> bool:
-    """Whether the recording's history holds a run of SSS."""
-    return any(record["max_info"].get("sss_info") for record in info["proc_history"])
+def _placed(info: mne.Info) -> tuple[list[int], list[str]]:
+    """The sensors and references that have a position, and the names of the sensors without."""
+    chs, meg = info["chs"], mne.pick_types(info, meg=True, ref_meg=False, exclude=[]).tolist()
+    if not 1 <= len(meg) <= limits.CHANNELS:
+        message = f"holds {len(meg)} MEG channels; rtmeg takes 1 to {limits.CHANNELS}."
+        raise RtmegError(f"{message} Check that it is the right file.", "input.sensors")
+    picks = mne.pick_types(info, meg=True, ref_meg=True, exclude=[]).tolist()
+    lost = {i for i in picks if not (np.isfinite(chs[i]["loc"]).all() and chs[i]["loc"][9:].any())}
+    if info["comps"]:
+        lost &= set(meg)
+    names = [chs[i]["ch_name"] for i in meg if i in lost]
+    if len(names) == len(meg):
+        message = f"gives no position for {listing(names)}. Use a file that has them."
+        raise RtmegError(message, "input.sensors")
+    return [i for i in picks if i not in lost], names
+
+
+def stated_grade(info: mne.Info | None) -> int | None:
+    """The compensation grade of the samples that `info` came with, if it tells."""
+    return (
+        (info.compensation_grade or 0)
+        if info and (info.compensation_grade or info["comps"])
+        else None
+    )
 
 
 def read_sensors(path: Path, unit: str | None = None) -> mne.Info:
@@ -155,19 +242,35 @@ def read_sensors(path: Path, unit: str | None = None) -> mne.Info:
         raise RtmegError(error.message, error.field or "input.sensors") from error
 
 
-def load_sensors(settings: Input, fallback: mne.Info | None = None) -> Sensors:
-    """The sensors of `input.sensors`, or else those that came with the samples."""
-    info = read_sensors(settings.sensors, settings.sensors_unit) if settings.sensors else fallback
-    if info is None:
+def load_sensors(
+    settings: Input, own: mne.Info | None = None, stated: bool = True, read: mne.Info | None = None
+) -> Sensors:
+    """The sensors of `input.sensors`, or else those of the samples' `own` info.
+
+    Args:
+        stated: Whether `own` tells all that has been done to the samples.
+        read: The content of `input.sensors`, if that is at hand.
+    """
+    told = own is not None and (own["proc_history"] or any(p["active"] for p in own["projs"]))
+    stated = own is not None and bool(stated or told)
+    if not settings.sensors and own is not None:
+        return Sensors(own, settings.compensation_grade, None, stated)
+    if not settings.sensors:
         message = "is needed, since the input holds no coil positions. Name a recording or"
         raise RtmegError(f"{message} a table of sensors.", "input.sensors")
-    return Sensors(info, settings.compensation_grade)
+    info = read or read_sensors(settings.sensors, settings.sensors_unit)
+    grade = settings.compensation_grade
+    if grade is None and own is not None:
+        grade = (own.compensation_grade or 0) if stated else stated_grade(own)
+    return Sensors(info, grade, own if stated else None, stated)
 
 
 def _compensated(info: mne.Info, grade: int | None) -> mne.Info:
-    raw = mne.io.RawArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+    # MNE refuses to compensate samples that have been projected, but here are none.
+    raw = mne.io.RawArray(np.zeros((info["nchan"], 1)), mne.Info(info, projs=[]), verbose="error")
     try:
-        return raw.apply_gradient_compensation(grade, verbose="error").info
+        changed = raw.apply_gradient_compensation(grade, verbose="error").info
+        return mne.Info(changed, projs=info["projs"])
     except (ValueError, RuntimeError) as error:
         message = f"the sensors file has no coefficients for grade {grade}. Use one that has."
         raise RtmegError(message, "input.compensation_grade") from error

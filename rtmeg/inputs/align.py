@@ -9,7 +9,7 @@ from rtmeg.flow import units
 from rtmeg.flow.block import Kind, Layout
 from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import MOVED_M, applied, stated_pose
-from rtmeg.geometry.sensors import Sensors, normalise
+from rtmeg.geometry.sensors import Sensors, normalise, stated_grade
 from rtmeg.settings.sections import Head, Input
 
 TRIGGER_TYPES = ("stim", "trigger", "triggers", "trig", "marker", "markers", "event")
@@ -28,18 +28,11 @@ class Aligner:
             raise RtmegError(message, source.key)
         refuse_excess(source.name, len(source.labels), source.sfreq, source.key, live=False)
         self._warnings = list(source.cautions)
-        own, used = (
-            each and (each.compensation_grade or 0) for each in (source.info, sensors.info)
-        )
-        if (
-            source.info
-            and source.info["comps"]
-            and own != used
-            and settings.compensation_grade is None
-        ):
+        own, used = stated_grade(source.info), settings.compensation_grade
+        if None not in (own, used) and own != used:
             self._warnings.append(
-                f"The input has the compensation grade {own}, but input.sensors has {used}, "
-                f"which is used. Set input.compensation_grade = {own}."
+                f"The input states the compensation grade {own}, but input.compensation_grade = "
+                f"{used} is used. Remove that key, unless the input is wrong."
             )
         if source.exact:
             if settings.unit or settings.grad_unit:
@@ -62,10 +55,10 @@ class Aligner:
         fired = [
             c for c in rest if source.types[c] in TRIGGER_TYPES or normalise(labels[c]) in triggers
         ]
-        self._extras = {"triggers": fired, "auxiliary": [c for c in rest if c not in fired]}
+        self.extras = {"triggers": fired, "auxiliary": [c for c in rest if c not in fired]}
         self.layouts = {
             "triggers": self._layout("trigger", labels, fired),
-            "auxiliary": self._layout("auxiliary", labels, self._extras["auxiliary"]),
+            "auxiliary": self._layout("auxiliary", labels, self.extras["auxiliary"]),
         }
 
     def warnings(self, head: Head) -> list[str]:
@@ -88,7 +81,7 @@ class Aligner:
         meg = (samples if self._in_order else samples[:, self.columns]) * self._scale
         if self._unchecked:
             self._check_amplitude(meg)
-        extras = {name: samples[:, columns] for name, columns in self._extras.items() if columns}
+        extras = {name: samples[:, columns] for name, columns in self.extras.items() if columns}
         return {"raw": meg, **extras}
 
     def _labels(self) -> list[str]:
@@ -98,7 +91,8 @@ class Aligner:
                 message = f"'{source.name}' does not name its channels. If they are in the order"
                 raise RtmegError(f'{message} of the sensors file, set "order".', "input.match")
             return [label or f"channel {number}" for number, label in enumerate(source.labels, 1)]
-        for names in (sensors.all_names, sensors.names):
+        meg = {*sensors.names, *sensors.unplaced}
+        for names in (sensors.all_names, [name for name in sensors.all_names if name in meg]):
             if len(names) == len(source.labels):
                 return names
         raise RtmegError(

@@ -89,12 +89,9 @@ def read_average(config: Config, path: Path, question: Question) -> Average:
         message = f"{path.name} runs from {times[0]:.2f} to {times[-1]:.2f} s, and needs a baseline"
         raise RtmegError(f"{message} and all of --window.")
     sensors = load_sensors(config.input, evoked.info)
-    with sensors.info._unlock():  # reading has applied the file's own projectors
-        sensors.info["projs"] = evoked.info["projs"]
     aligner = Aligner(Description.of_info(path.name, evoked.info), sensors, config.input)
     geometry = Geometry(sensors, config.head, config.regions)
-    own = np.flatnonzero(sensors.rows_in(evoked.info["bads"]) >= 0).tolist()
-    bads = sensors.bads | sensors.indices(config.input.bads, "input.bads") | frozenset(own)
+    bads = sensors.bads | sensors.indices(config.input.bads, "input.bads")
     whitener, sfreq = geometry.whitener(bads), evoked.info["sfreq"]
     samples = _prepared(whitener.fields(aligner.split(evoked.data.T)["raw"].T), sfreq, before)
     independent = before * min(1, 2 * LOWPASS_HZ / sfreq)

@@ -38,7 +38,7 @@ def find_rhythm(run: Localiser, question: Question) -> Answer:
         beside = [(max(low / 2, low - width), 0.999 * low), (1.001 * high, high + width)]
         own, others = (_coefficients(run, whole, size, x) for x in ([(low, high)], beside))
         choices = [(own, others, "over the bands beside it")]
-    space = SourceSpace(run.geometry, run.whitener)
+    space = SourceSpace(run.geometry, run.whitener, run.past)
     answers = [_compare(space, *each, band, question.side) for each in choices]
     t, answer = max(answers, key=lambda each: each[0])
     if t < CLEAR:

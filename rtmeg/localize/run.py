@@ -17,9 +17,10 @@ from rtmeg.files.formats import open_recording
 from rtmeg.files.recording import Reader
 from rtmeg.flow.annotations import Annotation
 from rtmeg.flow.block import HEAD_MOVED
+from rtmeg.flow.past import Past
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
-from rtmeg.geometry.sensors import maxwell_filtered, normalise
+from rtmeg.geometry.sensors import normalise
 
 COMPOSITE = ("STI101", "STI014", "UPPT001")
 """The trigger channels that hold whole codes, on MEGIN and CTF systems."""
@@ -31,6 +32,7 @@ PULSE_S = 0.3
 class Localiser:
     geometry: Geometry
     whitener: Whitener
+    past: Past
     sfreq: float
     n_samples: int
     read: Reader
@@ -74,8 +76,7 @@ def open_localiser(
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
         source, annotations = AlignedRecording(recording, config.input), recording.annotations
         markers = [*(a for a in annotations if not _is_bad(a)), *_triggers(source)]
-        info = recording.description.info
-        if info and maxwell_filtered(info):
+        if source.past.filtered_rank:
             geometry = Geometry(source.sensors, config.head, config.regions)
             bads = source.sensors.bads | source.sensors.indices(config.input.bads, "input.bads")
             warnings = [*source.aligner.warnings(config.head), *geometry.head.warnings]
@@ -90,7 +91,15 @@ def open_localiser(
         spoilt = list(filter(_is_bad, annotations))
         sfreq, count = recording.description.sfreq, recording.n_samples
         yield Localiser(
-            geometry, geometry.whitener(bads), sfreq, count, read, markers, spoilt, warnings
+            geometry,
+            geometry.whitener(bads),
+            source.past,
+            sfreq,
+            count,
+            read,
+            markers,
+            spoilt,
+            warnings,
         )
 
 

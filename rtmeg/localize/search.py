@@ -3,20 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import mne
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.linear_map import through
+from rtmeg.flow.past import Past
 from rtmeg.geometry.head import Dipoles
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.multipoles import external_basis
 from rtmeg.geometry.noise import Whitener
-from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods.mapping import SourceMap
 from rtmeg.settings.sections import Region
-from rtmeg.stages.common.projection import applied_projectors
 
 REFINING_MM = (10, 4)
 """The peak is sought again in spheres of these radii, which ends on a grid of about 1 mm."""
@@ -47,9 +45,9 @@ class Answer:
 class SourceSpace:
     """Lead fields as the localiser's whitened samples hold them."""
 
-    def __init__(self, geometry: Geometry, whitener: Whitener) -> None:
+    def __init__(self, geometry: Geometry, whitener: Whitener, past: Past | None = None) -> None:
         self._geometry, self._whitener = geometry, whitener
-        self._chain = applied_projectors(geometry.sensors, whitener)
+        self._chain = (past or Past.of(geometry.sensors)).chain
         self.points, self.lead = self._seen(geometry.head.source_space)
 
     def _seen(self, sources: Dipoles) -> tuple[Array, Array]:
@@ -57,8 +55,8 @@ class SourceSpace:
 
     def distant(self, order: int) -> Array:
         """The fields (channels, terms) of distant sources, each of unit norm."""
-        plain = Sensors(mne.Info(self._geometry.sensors.info, projs=[]))
-        fields = self._whitener.fields(through(self._chain, external_basis(plain, order)))
+        plain = external_basis(self._geometry.sensors, order)
+        fields = self._whitener.fields(through(self._chain, plain))
         return np.asarray(fields / np.linalg.norm(fields, axis=0))
 
     def peak(self, scan: Scan, side: str | None = None) -> tuple[Peak, Array]:

@@ -5,6 +5,9 @@ import scipy  # `scipy.signal` takes most of a second to import, and loads on fi
 
 from rtmeg.arrays import Array
 
+FLAT_SHARE = 0.3
+"""A steeper filter against aliasing would delay the samples more."""
+
 
 def butterworth(low: float | None, high: float | None, order: int, sfreq: float) -> Array:
     """A high-pass at `low`, a low-pass at `high`, a band-pass with both, or no section at all."""
@@ -22,8 +25,10 @@ def notches(line: float, harmonics: int, width: float, sfreq: float) -> Array:
 
 
 def anti_alias(factor: int) -> Array:
-    """Flat up to 0.3 of the new rate, and 80 dB down from half of it."""
-    return np.asarray(scipy.signal.iirdesign(0.6 / factor, 1 / factor, 0.05, 80, output="sos"))
+    """Flat up to `FLAT_SHARE` of the new rate, and 80 dB down from half of it."""
+    return np.asarray(
+        scipy.signal.iirdesign(2 * FLAT_SHARE / factor, 1 / factor, 0.05, 80, output="sos")
+    )
 
 
 def analytic(low: float, high: float, sfreq: float) -> Array:

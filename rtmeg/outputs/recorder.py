@@ -33,10 +33,6 @@ class TextSample(NamedTuple):
     timestamp: float
 
 
-def _shape(description: Description) -> object:
-    return description.labels, description.units, description.sfreq
-
-
 class Recorder:
     """One XDF file. If writing fails, the recording ends with `error` set and the file whole."""
 
@@ -78,10 +74,10 @@ class Recorder:
             raise ConflictError(f"{self._refusal}. Choose another folder.", "record.folder")
 
     def declare(self, streams: Mapping[str, Description]) -> None:
-        """Set the streams to record. One whose channels changed goes on as a new XDF stream."""
+        """Set the streams to record. One whose header changed goes on as a new XDF stream."""
         for name, new in streams.items():
             old = self._declared.get(name)
-            if not self.begun or not old or _shape(old) != _shape(new):
+            if not self.begun or not old or not new.continues(old):
                 self._undeclared[name] = new
         self._declared = dict(streams)
 
@@ -116,6 +112,10 @@ class Recorder:
             self._queue.append(
                 TextSample("events", json.dumps({"event": event, **details}), timestamp)
             )
+
+    def action(self, event: str, **details: Any) -> None:
+        """An event that `rtmeg process` repeats, before the next sample of the input."""
+        self.event(event, clock.now(), sample=self._offered, **details)
 
     def marker(self, label: str, timestamp: float) -> None:
         if self.active:

@@ -8,12 +8,12 @@ from typing import Any
 from rtmeg.config import Config, patch_config, paths_in
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
-from rtmeg.files.names import refuse_device
+from rtmeg.files.names import portable
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.runtime import Runtime
-from rtmeg.stages.common.baseline import Scorer, read_baseline
+from rtmeg.stages.common.baseline import Baseline, Scorer, read_baseline
 from rtmeg.stages.common.spatial import SpatialStage
 
 SENSOR_KEYS = {"sensors", "sensors_unit", "compensation_grade"}
@@ -80,7 +80,8 @@ class Controller:
     def _replace_sensors(self, config: Config, old: Engine) -> None:
         """Another file is another session, so nothing that was learnt carries over."""
         runtime, description = self._runtime, self._runtime.description
-        sensors = load_sensors(config.input, description.info if description else None)
+        own = (description.info, description.exact) if description else (None, False)
+        sensors = load_sensors(config.input, *own)
         aligner, engine = self._aligner(config, sensors), Engine(config, sensors, old.sfreq)
         with runtime.lock:
             engine.succeed(old)
@@ -118,6 +119,7 @@ class Controller:
             if frozen and stage.fit and stage.fit.warming_up:
                 raise ConflictError(f"'{name}' is still warming up. Freeze it once it has a fit.")
             stage.frozen = frozen
+            self._runtime.outputs.note("freeze", stream=name, frozen=frozen)
 
     def refit(self, name: str, forget: bool = False) -> None:
         with self._runtime.lock:
@@ -127,6 +129,7 @@ class Controller:
                 raise ConflictError(f"{message} Name a stream that remembers interference.")
             stage.forced = True
             stage.forgetful |= forget
+            self._runtime.outputs.note("refit", stream=name, forget=forget)
 
     def _scorer(self, name: str) -> Scorer:
         if (scorer := self._runtime.running_engine().stage(name).scorer) is None:
@@ -136,11 +139,26 @@ class Controller:
     def baseline(self, name: str, collect: bool) -> None:
         with self._runtime.lock:
             scorer = self._scorer(name)
-            scorer.start() if collect else scorer.stop()
+            if collect:
+                scorer.start()
+                self._runtime.outputs.note("baseline", stream=name, action="start")
+            else:
+                self._note_baseline(name, "stop", scorer.stop())
+
+    def _note_baseline(self, name: str, action: str, baseline: Baseline) -> None:
+        values = baseline.model_dump()
+        self._runtime.outputs.note("baseline", stream=name, action=action, baseline=values)
+
+    def _portable(self, name: str) -> str:
+        if (usable := portable(name, "name")) != name:
+            self._runtime.notes.report(
+                f"Not every system allows the name '{name}'; it is '{usable}'."
+            )
+        return usable
 
     def _baseline_file(self, file: str) -> Path:
         folder = self._runtime.config.record.folder
-        path = folder / f"{file.removesuffix('.json')}.json"
+        path = folder / f"{self._portable(file).removesuffix('.json')}.json"
         if path.resolve().parent != folder.resolve():
             raise RtmegError("leads out of record.folder. Choose another.", "name")
         return path
@@ -148,7 +166,6 @@ class Controller:
     def save_baseline(self, name: str, file: str) -> None:
         if (baseline := self._scorer(name).baseline) is None:
             raise ConflictError(f"'{name}' has no baseline. Take one first.")
-        refuse_device(file, "name")
         path = self._baseline_file(file)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -163,10 +180,10 @@ class Controller:
         baseline = read_baseline(self._baseline_file(file), "name")
         with self._runtime.lock:
             scorer.adopt(baseline, "name")
+            self._note_baseline(name, "load", baseline)
 
     def start_recording(self, name: str | None) -> None:
-        refuse_device(name or "", "name")
-        self._runtime.outputs.start_recording(self._runtime.lock, name)
+        self._runtime.outputs.start_recording(self._runtime.lock, name and self._portable(name))
 
     def stop_recording(self) -> None:
         with self._runtime.lock:

@@ -1,8 +1,8 @@
 """The threads that republish LSL marker streams."""
 
 import threading
-from typing import Any
 
+from rtmeg.flow.annotations import marker_text
 from rtmeg.inputs.lsl import Inlet
 from rtmeg.inputs.source import Marker
 from rtmeg.service.runtime import Runtime
@@ -18,11 +18,7 @@ def read_markers(runtime: Runtime, name: str, stop: threading.Event) -> None:
         inlet.start()
         while not stop.is_set():
             for row, timestamp in zip(*inlet.pull(POLL_S), strict=True):
-                runtime.mark(Marker(" ".join(map(_label, row)), timestamp))
+                runtime.mark(Marker(marker_text(row), timestamp))
             inlet.synchronise()
 
     read_all(name, "marker", read, runtime.notes, stop)
-
-
-def _label(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else f"{value:.10g}"

@@ -3,12 +3,13 @@
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from rtmeg import __version__, clock
-from rtmeg.config import Config
+from rtmeg.config import Config, as_json
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError
 from rtmeg.flow.block import Layout, SampleBlock
@@ -18,14 +19,11 @@ from rtmeg.outputs.outlet import Outlet
 from rtmeg.outputs.publisher import Publisher
 from rtmeg.outputs.recorder import Recorder
 from rtmeg.service.display import Display
+from rtmeg.stages.common.base import Stage
+from rtmeg.stages.common.spatial import SpatialStage
 
 MARKERS = Layout("marker", ("marker",), ("stim",), ("",), 0.0)
 INPUT = ("raw", "triggers", "auxiliary")
-
-
-def public(config: Config) -> dict[str, Any]:
-    """The config as JSON, without its secret."""
-    return config.model_dump(mode="json", by_alias=True, exclude={"control": {"token"}})
 
 
 class Outputs:
@@ -39,6 +37,7 @@ class Outputs:
         """That one, and earlier ones that are still being written."""
         self.layouts: dict[str, Layout] = {}
         self._config, self._starting = config, threading.Lock()
+        self._first_config = config
         self._outlets: dict[str, tuple[Layout, Outlet]] = {}
         self._retired: list[Outlet] = []
         self._recorded: dict[str, Description] = {}
@@ -49,8 +48,8 @@ class Outputs:
     ) -> None:
         """Bring every output in line with the streams. `wide` inputs are recorded as float64."""
         layouts = {**engine.layouts(), **extras, "markers": MARKERS}
-        if self.recorder and config is not self._config:
-            self.recorder.event("config", clock.now(), config=public(config))
+        if config is not self._config:
+            self.note("config", config=as_json(config))
         replaced = engine is not self._engine  # the geometry in every header is then outdated
         renewed = replaced or any(layouts[n] != self.layouts[n] for n in INPUT)
         self._config, self._engine, self.layouts = config, engine, layouts
@@ -102,9 +101,9 @@ class Outputs:
 
     def _description(self, name: str, format: str = "float32") -> Description:
         assert self._engine
-        layout = self.layouts[name]
-        info = self._engine.sensors_of(name).info if layout.kind == "sensor" else None
-        return replace(Description.of_layout(name, layout, info), format=format)
+        if name in self._engine.layouts():
+            return replace(self._engine.describe(name), format=format)
+        return replace(Description.of_layout(name, self.layouts[name]), format=format)
 
     def _outlet(self, name: str) -> Outlet:
         layout = self.layouts[name]
@@ -144,7 +143,25 @@ class Outputs:
     def record(self, recorder: Recorder) -> None:
         self.recorder = recorder
         self.recorders = [*(each for each in self.recorders if not each.wait(0)), recorder]
-        self.recorder.event("config", clock.now(), config=public(self._config), rtmeg=__version__)
+        first = {} if self._config is self._first_config else {"first": as_json(self._first_config)}
+        date = datetime.now(UTC).isoformat()
+        self.note("config", config=as_json(self._config), rtmeg=__version__, date=date, **first)
         if self._engine:
-            self.recorder.event("bads", clock.now(), bads=self._engine.bad_channels())
-        self.recorder.declare(self._recorded)
+            recorder.event("bads", clock.now(), bads=self._engine.bad_channels())
+            for name, node in self._engine.tree.nodes.items():
+                self._note_state(name, node.stage)
+        recorder.declare(self._recorded)
+
+    def _note_state(self, name: str, stage: Stage) -> None:
+        """What was done to a stream before the recording began."""
+        if isinstance(stage, SpatialStage) and stage.frozen:
+            self.note("freeze", stream=name, frozen=True, earlier=True)
+        if stage.scorer and (baseline := stage.scorer.baseline):
+            self.note("baseline", stream=name, action="load", baseline=baseline.model_dump())
+        if stage.scorer and stage.scorer.collected_s is not None:
+            self.note("baseline", stream=name, action="start")
+
+    def note(self, event: str, **details: Any) -> None:
+        """Record what an operator has done."""
+        if self.recorder:
+            self.recorder.action(event, **details)

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-import mne
 import numpy as np
 
 from rtmeg import clock
@@ -31,6 +30,8 @@ from rtmeg.tracking.tracker import Outcome
 
 log = logging.getLogger(__name__)
 State = Literal["waiting", "streaming", "stalled", "error"]
+TIMED_S = 2.0
+"""The latency of the last thousand blocks is recorded this often, in seconds of input."""
 
 
 @dataclass
@@ -71,6 +72,7 @@ class Runtime:
         """Why no samples flow, if the acquisition knows."""
         self.notes = Notes()
         self._closed = False
+        self._timed = 0
         self._last: Mapping[str, SampleBlock] = {}
 
     def build(self) -> None:
@@ -89,7 +91,7 @@ class Runtime:
     def attach(self, description: Description) -> None:
         """Check a new sender against the sensors, and rebuild the engine if it has to be."""
         with self.changing:
-            engine, sensors = self.engine, self._sensors_for(description.info)
+            engine, sensors = self.engine, self._sensors_for(description)
             aligner = Aligner(description, sensors, self.config.input)
             if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
                 engine = Engine(self.config, sensors, description.sfreq)
@@ -106,12 +108,14 @@ class Runtime:
             engine.attach(aligner.layouts["auxiliary"])
         self.describe()
 
-    def _sensors_for(self, info: mne.Info | None) -> Sensors:
-        old = self.engine.sensors if self.engine else None
-        if old and self.config.input.sensors:
-            return old
-        new = load_sensors(self.config.input, info)
-        return old if old and old.same_as(new) else new
+    def _sensors_for(self, source: Description) -> Sensors:
+        """The engine's own if they suit this sender, so that all that was learnt carries on."""
+        engine, settings = self.engine, self.config.input
+        read = engine.sensors.given if engine and settings.sensors else None
+        new = load_sensors(settings, source.info, source.exact, read)
+        # What the last sender's samples showed need not hold for this one's.
+        same = engine and not engine.past.found and engine.sensors.same_as(new)
+        return engine.sensors if engine and same else new
 
     def describe(self) -> None:
         """Tell the outputs what the streams are now. Call it under `lock`; then `renew_outlets`."""
@@ -208,6 +212,16 @@ class Runtime:
             for worker in (self.worker, self.head_worker):
                 worker.supervise(self.config.refit.timeout_s)
             self._dispatch()
+            self._record_latency()
+
+    def _record_latency(self) -> None:
+        recorder, counters = self.outputs.recorder, self.counters
+        if not (recorder and self.engine and counters.last_timestamp is not None):
+            return
+        if counters.processed - self._timed >= TIMED_S * self.engine.sfreq:
+            self._timed, ms = counters.processed, 1e3 * np.sort(counters.latencies)
+            figures = {"median_ms": ms[len(ms) // 2], "p99_ms": ms[len(ms) * 99 // 100]}
+            recorder.event("latency", counters.last_timestamp, **figures, longest_ms=ms[-1])
 
     def state(self) -> tuple[State, str]:
         if problem := self.problem:

@@ -45,7 +45,8 @@ class Input(Settings):
     match: Literal["name", "order"] = "name"
     """`order` takes the stream's channels as those of the sensors file, in its order."""
     compensation_grade: int | None = Field(None, ge=0, le=3)
-    """CTF compensation of the stream; default: that of the sensors file."""
+    """CTF compensation of the stream; default: what the input states, or else that of the
+    sensors file."""
     bads: Names = ()
     """Bad channels, besides those of the sensors file."""
     screen: bool = True

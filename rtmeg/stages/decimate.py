@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Literal
 
+import mne
 from pydantic import Field
 
 from rtmeg.errors import RtmegError
 from rtmeg.flow.block import SampleBlock
+from rtmeg.geometry.records import Changes
 from rtmeg.methods import filters
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Method
@@ -33,6 +35,10 @@ class DecimateStage(LinearStage):
         self.layout = replace(self.layout, sfreq=sfreq / self._factor)
         self._flags: frozenset[str] = frozenset()
         self._lost = 0
+
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        sfreq = self.layout.sfreq
+        return {"sfreq": sfreq, "lowpass": min(info["lowpass"], filters.FLAT_SHARE * sfreq)}
 
     def _finish(self, block: SampleBlock) -> SampleBlock | None:
         kept = slice((len(block.data) - self._position) % self._factor, None, self._factor)

@@ -2,10 +2,12 @@
 
 from typing import Literal, Self
 
+import mne
 import numpy as np
 from pydantic import Field, model_validator
 
 from rtmeg.errors import RtmegError
+from rtmeg.geometry.records import Changes
 from rtmeg.methods import filters
 from rtmeg.settings.base import Frequency, problem
 from rtmeg.settings.stream import Stream
@@ -64,6 +66,11 @@ class FilterStage(LinearStage):
             notches = filters.notches(line, settings.harmonics, settings.notch_width_hz, sfreq)
             sos = np.vstack([sos, notches])
         super().__init__(context, sos, delay)
+        self._edges = low or 0, high or np.inf
+
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        low, high = self._edges
+        return {"highpass": max(info["highpass"], low), "lowpass": min(info["lowpass"], high)}
 
 
 METHOD = Method(Filter, FilterStage)

@@ -8,6 +8,7 @@ from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import multipoles
 from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.projectors import as_projectors
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.projection import ProjectionReport, rejecting
@@ -34,8 +35,10 @@ class HfcFitter(Fitter):
         return False  # these fields belong to the room
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
-        fields = multipoles.external_basis(upstream.geometry.sensors, self._order)
-        return rejecting(fields, upstream, "order")
+        sensors = upstream.geometry.sensors
+        fields = multipoles.external_basis(sensors, self._order)
+        own = as_projectors(fields, sensors.names, "HFC")
+        return rejecting(fields, upstream, "order", lambda info: {"projs": [*info["projs"], *own]})
 
 
 METHOD = spatial_method(Hfc, HfcFitter, ProjectionReport)

@@ -3,10 +3,8 @@
 from collections.abc import Iterable, Mapping
 from importlib import import_module
 
-import mne
-
 from rtmeg.errors import RtmegError
-from rtmeg.geometry.sensors import maxwell_filtered
+from rtmeg.flow.past import Past
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Method, Stage
 
@@ -33,6 +31,8 @@ NAMES = (
 )
 """Each is a file in this package that defines `METHOD`."""
 METHODS: dict[str, Method] = {name: import_module(f"{__package__}.{name}").METHOD for name in NAMES}
+CLEANING = "dssp"
+"""The method that `rtmeg clean` applies, in a form of its own."""
 
 
 def refuse_order(method: str, above: Iterable[str], field: str) -> None:
@@ -45,16 +45,25 @@ def refuse_order(method: str, above: Iterable[str], field: str) -> None:
             )
 
 
-def refuse_after_maxfilter(streams: Mapping[str, Stream], info: mne.Info) -> None:
-    """The same rule for a recording that has been through SSS already."""
-    if maxwell_filtered(info):
-        for name, stream in streams.items():
-            if METHODS[stream.method].needs_outside:
-                message = f"{stream.method} finds interference outside the signal subspace, and"
-                message += (
-                    " Maxwell filtering has left nothing there. Use the unfiltered recording."
-                )
-                raise RtmegError(message, f"streams.{name}.method")
+def refuse_past(methods: Mapping[str, str], past: Past) -> None:
+    """The same rule for what was done before rtmeg ran. `methods` are by the key of each."""
+    for key, method in methods.items():
+        if METHODS[method].needs_outside and past.filtered_rank:
+            done = (
+                f"these data have a rank of {past.filtered_rank}, as after Maxwell filtering, which"
+            )
+            raise RtmegError(
+                f"{method} finds interference outside the signal subspace, and "
+                f"{done if past.found else 'Maxwell filtering'} has left nothing there. Use the "
+                "unfiltered recording or stream.",
+                key or None,
+            )
+        refuse_order(method, (each for each in past.methods if each in METHODS), key)
+
+
+def needing_outside(streams: Mapping[str, Stream]) -> list[str]:
+    """The names of those that `refuse_past` may refuse."""
+    return [name for name, stream in streams.items() if METHODS[stream.method].needs_outside]
 
 
 def build_stage(settings: Stream, context: Context) -> Stage:

@@ -3,15 +3,18 @@
 from typing import Literal
 
 import mne
+import numpy as np
 
 from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import files
 from rtmeg.geometry.model import Geometry
+from rtmeg.geometry.projectors import projector_fields, switched
+from rtmeg.geometry.records import Changes
 from rtmeg.settings.base import Location
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context
-from rtmeg.stages.common.projection import ProjectionReport, projector_fields, rejecting
+from rtmeg.stages.common.projection import ProjectionReport, rejecting
 from rtmeg.stages.common.spatial import Fit, Fitter, spatial_method
 
 
@@ -40,7 +43,17 @@ class SspFitter(Fitter):
         if not (fields := projector_fields(projectors, sensors)).size:
             message = "there are none for these MEG channels. Name a file that holds some."
             raise RtmegError(message, "projectors")
-        return rejecting(fields, upstream, "projectors")
+        used = [sensors.respelt(p) for p in projectors if projector_fields([p], sensors).size]
+
+        def amendment(info: mne.Info) -> Changes:
+            others = [
+                each
+                for each in info["projs"]
+                if not any(np.array_equal(each["data"]["data"], p["data"]["data"]) for p in used)
+            ]
+            return {"projs": [*others, *(switched(each, True) for each in used)]}
+
+        return rejecting(fields, upstream, "projectors", amendment)
 
 
 METHOD = spatial_method(Ssp, SspFitter, ProjectionReport)

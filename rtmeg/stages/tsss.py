@@ -1,9 +1,11 @@
 """`tsss`: signal space separation with its temporal extension."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from mne.io.constants import FIFF
 from pydantic import Field
 
 from rtmeg.flow.upstream import Upstream
@@ -13,6 +15,7 @@ from rtmeg.settings.stream import Multipole
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.multipole import MultipoleFitter, MultipoleReport
 from rtmeg.stages.common.spatial import Fit, spatial_method
+from rtmeg.stages.common.sss_record import SssRecord
 
 
 class Tsss(Multipole):
@@ -71,7 +74,16 @@ class TsssFitter(MultipoleFitter):
             cosines=shared.cosines[:MOST_COMPONENTS].tolist(),
             power_removed_db=decibels(before, max(after, 1e-15 * before)),
         )
-        return Fit(self._operator(upstream, sss.moments.T - removal, sss.basis.T), fit.rank, report)
+        operator = self._operator(upstream, sss.moments.T - removal, sss.basis.T)
+        return replace(fit, operator=operator, report=report)
+
+    def _record(self, upstream: Upstream, **parts: Mapping[str, Any]) -> SssRecord:
+        temporal = {
+            "job": FIFF.FIFFV_SSS_JOB_ST,
+            "subspcorr": self._settings.threshold,
+            "buflen": upstream.window.length / upstream.window.sfreq,
+        }
+        return super()._record(upstream, max_st=temporal, **parts)
 
 
 METHOD = spatial_method(Tsss, TsssFitter, TsssReport, needs_outside=True, keeps_outside=False)

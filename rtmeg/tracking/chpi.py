@@ -9,13 +9,13 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.errors import RateError, RtmegError
 from rtmeg.flow.block import GAP, SampleBlock
+from rtmeg.flow.past import Past
 from rtmeg.flow.position import Position
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.pose import applied
 from rtmeg.limits import ABSURD
 from rtmeg.methods import hpi
 from rtmeg.methods.linalg import orthonormal, reject
-from rtmeg.stages.common.projection import projector_fields
 from rtmeg.tracking.coil_filter import CoilFilter
 from rtmeg.tracking.locator import Locator, Measurement, UnusableError, pose_from_coils
 
@@ -78,9 +78,7 @@ class CoilLocator(Locator):
         to_device = np.linalg.inv(sensors.pose)
         self._sensors = applied(to_device, sensors.positions)
         self._centre = applied(to_device, head.origin)
-        self._projected = projector_fields(
-            (p for p in sensors.info["projs"] if p["active"]), sensors
-        )
+        self._projected = Past.of(sensors).removed
         starts = applied(to_device, np.where(np.isnan(self._on_head), head.origin, self._on_head))
         self._last = [hpi.Magnet(place, np.zeros(3), 0) for place in starts]
         self._blocks: deque[Array] = deque()

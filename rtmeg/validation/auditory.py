@@ -11,9 +11,9 @@ import numpy as np
 
 from rtmeg import offline
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.geometry.files import reading
-from rtmeg.validation import plots
-from rtmeg.validation.section import Plot, Row, Rule, Section
+from rtmeg.validation.section import Row, Rule, Section
 
 FILES = {
     "evoked": "test-ave.fif.gz",
@@ -156,7 +156,7 @@ def _rows(
 
 
 def _courses(times: Array, plain: Response, swept: dict[str, list[Response]]) -> Plot:
-    figure, axes = plots.panels(4, 2, height=2.3, sharex=True, sharey=True)
+    figure, axes = panels(4, 2, height=2.3, sharex=True, sharey=True)
     shown = {"Minimum norm": (axes[0], plain)}
     for column, (name, responses) in enumerate(swept.items(), 1):
         for row, index in enumerate((-1, 0)):
@@ -171,11 +171,11 @@ def _courses(times: Array, plain: Response, swept: dict[str, list[Response]]) ->
     names = ("Left auditory", "Right auditory", "Neighbour")
     axes[4].legend(axes[0].lines, names, loc="center", frameon=False)
     caption = "The M100 is sought in the grey window, and each output is signed to peak upwards."
-    return plots.finish(figure, caption)
+    return finish(figure, caption)
 
 
 def _loadings(swept: dict[str, list[Response]], fitted: Array) -> Plot:
-    figure, axes = plots.panels(2, height=2.7)
+    figure, axes = panels(2, height=2.7)
     for (name, responses), style in zip(swept.items(), ("o-C3", "s-C1", "^--C2"), strict=True):
         shares = [100 * np.mean(each.moments / fitted) for each in responses]
         for each, values in zip(axes, (shares, [r.own for r in responses]), strict=True):
@@ -184,7 +184,7 @@ def _loadings(swept: dict[str, list[Response]], fitted: Array) -> Plot:
     axes[0].set(xlabel="loading", ylabel="Moment (% of the fitted dipoles)")
     axes[1].set(xlabel="loading", ylabel="z of the right M100")
     caption = "The more loading, the less a filter adapts to the data. Dotted: the default."
-    return plots.finish(figure, caption)
+    return finish(figure, caption)
 
 
 def _held_out(conditions: list[mne.Evoked], trials: float) -> Array:

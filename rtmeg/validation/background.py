@@ -3,8 +3,8 @@
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import finish, panels
 from rtmeg.simulation.scene import Scene, helmet
-from rtmeg.validation import plots
 from rtmeg.validation.bdssp import DEEP, DEEP_MOMENT
 from rtmeg.validation.measures import PAPER, correlation, cube, fit, share_kept
 from rtmeg.validation.section import Row, Section
@@ -70,7 +70,7 @@ def study(quick: bool) -> Section:
     for (key, name), score in zip(METHODS.items(), many, strict=True):
         what = f"{name}: correlation with the deep source, 300 sources"
         rows.append(Row(f"{key}_correlation", what, score[0]))
-    figure, axes = plots.panels(3)
+    figure, axes = panels(3)
     labels = ("Correlation with the deep source", "Background removed (dB)", "Deep source kept")
     for column, (each, label) in enumerate(zip(axes, labels, strict=True)):
         for index in (1, 2, 3) if column else range(len(METHODS)):
@@ -82,6 +82,6 @@ def study(quick: bool) -> Section:
         each.set_ylim(*((-1, None) if column == 1 else (0, 1.05)))
     names = list(METHODS.values())
     figure.legend(axes[0].lines, names, loc="outside upper center", ncols=5, fontsize=8)
-    shown = [plots.finish(figure, f"Median over the backgrounds drawn: {repeats} for each count.")]
+    shown = [finish(figure, f"Median over the backgrounds drawn: {repeats} for each count.")]
     title = "bDSSP against hundreds of sources"
     return Section("background", title, "No published counterpart", SETUP, rows, shown)

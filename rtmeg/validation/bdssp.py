@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.validation import plots
 from rtmeg.validation.measures import (
@@ -18,7 +19,7 @@ from rtmeg.validation.measures import (
     ratio,
     scaled,
 )
-from rtmeg.validation.section import Plot, Row, Rule, Section
+from rtmeg.validation.section import Row, Rule, Section
 
 CENTRE = np.array([0.1, 0, 6.3])
 DEEP, DEEP_MOMENT = (np.array([2.9, -1.4, 9.3]) - CENTRE) / 100, np.array([0.0, 1, 1])
@@ -170,7 +171,7 @@ def _rivals(scene: Scene, trial: Trial) -> tuple[list[Row], Plot]:
 
 
 def _trials(shifted: Array, random: Array) -> Plot:
-    figure, axes = plots.panels(2, 2, height=2.4)
+    figure, axes = panels(2, 2, height=2.4)
     bins = [np.histogram_bin_edges(values, 20) for values in (random[:, ::2], random[:, 1])]
     for column, name in enumerate(("Φ", "Localisation error (cm)")):
         axes[column].plot(MISMATCHES_CM, shifted[..., column], ".", color="C0", alpha=0.3)
@@ -183,4 +184,4 @@ def _trials(shifted: Array, random: Array) -> Plot:
     axes[1].set_ylim(-0.05, max(1, 1.1 * shifted[..., 1].max()))
     axes[2].axvspan(BAND.low, BAND.high, color="grey", alpha=0.15, zorder=0, label="Paper: 96%")
     axes[3].axvspan(0, 0.8, color="grey", alpha=0.15, zorder=0, label="Paper: 97%")
-    return plots.finish(figure, "Above: a misplaced region. Below: random deep sources.")
+    return finish(figure, "Above: a misplaced region. Below: random deep sources.")

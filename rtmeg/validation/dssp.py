@@ -5,10 +5,11 @@ import numpy as np
 
 from rtmeg import offline
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
 from rtmeg.validation import plots
 from rtmeg.validation.measures import HEAD, PAPER, Scanner, directions, fit, ratio, scaled
-from rtmeg.validation.section import Plot, Row, Rule, Section
+from rtmeg.validation.section import Row, Rule, Section
 
 SOURCES = np.array([[0, -2, 10.3], [0, 2.5, 10.3], [0, 1, 7.3]]) / 100 - ORIGIN
 OUTSIDE, BORDER = np.array([[-1, -1, -6], [-1, -1, 5]]) / 100 - ORIGIN
@@ -123,20 +124,20 @@ def _images(scene: Scene, signals: dict[str, Array]) -> Plot:
     y, z = np.meshgrid(PLANE_Y, PLANE_Z)
     scanner = Scanner(scene, np.stack([0 * y, y, z], -1).reshape(-1, 3) / 100 - ORIGIN)
     images = [scanner.amplitude(signal).reshape(y.shape) for signal in signals.values()]
-    figure, axes = plots.panels(len(images), height=2.6, sharey=True)
+    figure, axes = panels(len(images), height=2.6, sharey=True)
     for each, title, image in zip(axes, signals, images, strict=True):
         mesh = each.pcolormesh(y, z, image / images[0].max(), vmin=0, vmax=1, cmap="Blues")
         each.plot(*(100 * (SOURCES + ORIGIN)[:, 1:].T), "o", ms=15, mfc="none", mec="C1")
         each.set(title=title, xlabel="y (cm)", aspect="equal")
     axes[0].set_ylabel("z (cm)")
     figure.colorbar(mesh, ax=axes, label="Relative amplitude", shrink=0.8)
-    return plots.finish(figure, "Beamformer images of the plane x = 0. Rings mark the sources.")
+    return finish(figure, "Beamformer images of the plane x = 0. Rings mark the sources.")
 
 
 def _sweep(sizes: tuple[int, ...], errors: dict[str, list[float]], automatic: int) -> Plot:
-    figure, (axes,) = plots.panels(1, height=2.7)
+    figure, (axes,) = panels(1, height=2.7)
     for name, values in errors.items():
         axes.semilogy(sizes, 100 * np.array(values), "o-", label=f"Interferer {name}")
     axes.axvline(automatic, color="grey", ls=":", label="Automatic dimension")
     axes.set(xlabel="Dimension of the signal subspace", ylabel="Error (% of the signal)")
-    return plots.finish(figure, "The paper gives no rule for this dimension.")
+    return finish(figure, "The paper gives no rule for this dimension.")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import finish, panels
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.validation import plots
 from rtmeg.validation.measures import directions, fit
@@ -88,7 +89,7 @@ def study(quick: bool) -> Section:
         Row("sharp", "Sharp cut over eigenvalue weights: largest ratio of the deep gains",
             float(np.max(sharp / deep)), "{:.2f}", "never better", Rule(high=1.01)),
     ]  # fmt: skip
-    figure, axes = plots.panels(2)
+    figure, axes = panels(2)
     axes[0].plot(radii / 10, deep, label="Eigenvalue weights")
     axes[0].plot(radii / 10, sharp, label="Sharp cut")
     axes[0].plot([0.1, 8.9], [DEEP_GAIN, 1.015], label="Thesis", **plots.PUBLISHED)
@@ -97,6 +98,6 @@ def study(quick: bool) -> Section:
     for each, title in zip(axes, ("Deep part", "Superficial part"), strict=True):
         each.axhline(1, color="grey", lw=0.6)
         each.set(title=title, xlabel="Separating radius (cm)", ylabel="Gain in SNR")
-    shown = [plots.finish(figure, "Stars mark the values that the thesis gives in its text.")]
+    shown = [finish(figure, "Stars mark the values that the thesis gives in its text.")]
     title = "exSSS: deep and superficial parts"
     return Section("exsss", title, "Özkurt 2009, section 4.2.1", SETUP, rows, shown)

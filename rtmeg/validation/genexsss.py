@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import finish, panels
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.validation import plots
 from rtmeg.validation.exsss import ALONG_Z, NOISE, first_over_second, in_turn
@@ -90,13 +91,13 @@ def study(quick: bool) -> Section:
             f"The basis's condition number is {condition[-1]:,.0f} there, and "
             f"{condition[step]:,.0f} at the best region."),
     ]  # fmt: skip
-    figure, axes = plots.panels(2)
+    figure, axes = panels(2)
     mesh = axes[0].pcolormesh(radii / 10, steps, snr, cmap="Blues", vmin=0)
     axes[0].plot(5.3, 2.51, label="Best in the thesis", mec="white", **plots.PUBLISHED)
     axes[0].set(xlabel="Region's radius (cm)", ylabel="Distance p (cm)")
     figure.colorbar(mesh, ax=axes[0], label="SNR of dipole 1")
     axes[1].semilogy(steps, condition, "o-")
     axes[1].set(xlabel="Distance p (cm)", ylabel="Condition number")
-    shown = [plots.finish(figure, "The sweep of regions, as in figure 21 of the thesis.")]
+    shown = [finish(figure, "The sweep of regions, as in figure 21 of the thesis.")]
     title = "genexSSS: any sphere in the head"
     return Section("genexsss", title, "Özkurt 2009, section 4.3.1", SETUP, rows, shown)

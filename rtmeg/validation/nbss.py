@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.geometry.head import sphere_lead
 from rtmeg.methods.nulling import ALPHAS
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
-from rtmeg.validation import plots
 from rtmeg.validation.measures import directions, fit, millimetres
-from rtmeg.validation.section import Plot, Row, Rule, Section
+from rtmeg.validation.section import Row, Rule, Section
 
 METHODS = ("Minimum norm", "Nulling", "NBSS")
 SHELL, DIPOLES, SAMPLES = 0.065, 30, 1000
@@ -163,7 +163,7 @@ def study(quick: bool) -> Section:
             int(np.sum(by_alpha.max(0) > together[:2].max(0) + 1e-6)), "{:.0f}", "4", Rule(4, 4),
             f"Changing α changes the SIR in {moved} of the four.", moved < 4),
     ]  # fmt: skip
-    figure, axes = plots.panels(4, sharey=True)
+    figure, axes = panels(4, sharey=True)
     for each, (label, sweep) in zip(axes, sweeps.items(), strict=True):
         for index in range(3):
             values, bars = ([table[c][index] for c in sweep.values()] for table in (mean, error))
@@ -172,7 +172,7 @@ def study(quick: bool) -> Section:
     axes[0].set_ylabel("SIR (dB)")
     figure.legend(axes[0].containers, METHODS, loc="outside upper center", ncols=3, frameon=False)
     shown = [
-        plots.finish(figure, "Two regions: mean and standard error over the random places."),
+        finish(figure, "Two regions: mean and standard error over the random places."),
         _four(alphas, by_alpha, together),
     ]
     title = "Nulling beamformer and NBSS"
@@ -180,7 +180,7 @@ def study(quick: bool) -> Section:
 
 
 def _four(alphas: tuple[float, ...], by_alpha: Array, together: Array) -> Plot:
-    figure, axes = plots.panels(4, height=2.7, sharey=True)
+    figure, axes = panels(4, height=2.7, sharey=True)
     for index, (each, name) in enumerate(zip(axes, FOUR, strict=True)):
         each.axhline(together[0, index], color="C0")
         each.axhline(together[1, index], color="C1")
@@ -189,4 +189,4 @@ def _four(alphas: tuple[float, ...], by_alpha: Array, together: Array) -> Plot:
     axes[0].set_ylabel("SIR (dB)")
     figure.legend(axes[0].lines, METHODS, loc="outside upper center", ncols=3, frameon=False)
     caption = "Four regions, placed by us at roughly the paper's areas of the right hemisphere."
-    return plots.finish(figure, caption)
+    return finish(figure, caption)

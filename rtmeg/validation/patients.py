@@ -8,11 +8,11 @@ from scipy.signal import butter, sosfiltfilt, welch
 
 from rtmeg import offline
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.simulation import interference
 from rtmeg.simulation.scene import Scene, helmet
-from rtmeg.validation import plots
 from rtmeg.validation.measures import HEAD
-from rtmeg.validation.section import Plot, Row, Section
+from rtmeg.validation.section import Row, Section
 
 KINDS = {"vns": "Vagus nerve stimulator", "braces": "Dental braces", "dbs": "Deep brain stimulator"}
 SECONDS, SCORED_S, BURSTS_S = 36, (12, 35), ((9, 16), (27, 33))
@@ -115,7 +115,7 @@ def study(quick: bool) -> Section:
 
 
 def draw(trial: PatientTrial, errors: Mapping[str, Array], title: str) -> Plot:
-    figure, (before, after, spectra) = plots.panels(3, height=2.9)
+    figure, (before, after, spectra) = panels(3, height=2.9)
     scene, truth = trial.scene, trial.scored(trial.truth)
     colours = {"none": "0.3", "tsss": "C1", "live": "C0", "clean": "C2"}
     channel = int(np.argmax(errors["none"].std(0) * (np.array(scene.sensors.types) == "mag")))
@@ -137,4 +137,4 @@ def draw(trial: PatientTrial, errors: Mapping[str, Array], title: str) -> Plot:
     spectra.set(title="Errors, and the brain", xlabel="Frequency (Hz)", ylabel="dB re noise²/Hz")
     spectra.set_ylim(top=spectra.get_ylim()[1] + 45)
     caption = f"{title}. The magnetometer with the most interference, from 1 to 70 Hz, and the mean"
-    return plots.finish(figure, f"{caption} spectra of all channels. Mind the vertical scales.")
+    return finish(figure, f"{caption} spectra of all channels. Mind the vertical scales.")

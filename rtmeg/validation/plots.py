@@ -1,35 +1,14 @@
-"""The look that all plots share."""
+"""What the plots of several studies share."""
 
-import io
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from rtmeg.arrays import Array
-from rtmeg.validation.section import Plot
+from rtmeg.files.page import Plot, finish, panels
 
 PUBLISHED: dict[str, Any] = {"color": "black", "marker": "*", "ms": 11, "ls": "", "zorder": 5}
-
-
-def panels(columns: int, rows: int = 1, height: float = 3.1, **shared: Any) -> tuple[Figure, Any]:
-    """A figure as wide as the page, and its axes in reading order."""
-    figure = Figure((10, height * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def finish(figure: Figure, caption: str) -> Plot:
-    for axes in figure.axes:
-        axes.title.set_fontsize(10)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return Plot(image.getvalue(), caption)
 
 
 def traces(times: Array, signals: Mapping[str, Array], caption: str) -> Plot:

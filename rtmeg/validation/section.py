@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from rtmeg.files.page import Plot
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -50,12 +52,6 @@ class Row:
         if math.isinf(self.rule.high):
             return f"at least {low}"
         return low if low == high else f"{low} to {high}"
-
-
-@dataclass(frozen=True)
-class Plot:
-    png: bytes = field(repr=False)
-    caption: str
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.files.page import Plot, finish, panels
 from rtmeg.geometry.coils import Coils
 from rtmeg.geometry.table import magnetometers
 from rtmeg.methods.linalg import orthonormal, reject
 from rtmeg.simulation.scene import Scene
 from rtmeg.validation import plots
 from rtmeg.validation.measures import PAPER, directions, fit, ratio, scaled
-from rtmeg.validation.section import Plot, Row, Rule, Section
+from rtmeg.validation.section import Row, Rule, Section
 
 SFREQ, SECONDS, LATENCY = 40_000, 0.02, 200
 SPEED, DEPTH = 60.0, 0.07
@@ -107,7 +108,7 @@ def study(quick: bool) -> Section:
 
 
 def _maps(titles: tuple[str, ...], maps: Array, strengths: Array) -> Plot:
-    figure, axes = plots.panels(4, height=2.5)
+    figure, axes = panels(4, height=2.5)
     for each, title, field in zip(axes, titles, maps, strict=False):
         normal = field[2::3].reshape(len(Y), len(X))
         levels = np.linspace(-1, 1, 14) * abs(normal).max()
@@ -120,4 +121,4 @@ def _maps(titles: tuple[str, ...], maps: Array, strengths: Array) -> Plot:
     axes[3].update_datalim([(0, 0)])
     axes[3].autoscale_view()
     caption = "The normal field at 5 ms, each map on its own scale, and the currents after DSSP,"
-    return plots.finish(figure, f"{caption} with one dot for each artifact.")
+    return finish(figure, f"{caption} with one dot for each artifact.")

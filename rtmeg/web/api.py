@@ -12,13 +12,12 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel, ConfigDict, Field
 
 from rtmeg import __version__
-from rtmeg.config import Config
+from rtmeg.config import Config, as_json
 from rtmeg.engine.regions import RegionMap, region_map
 from rtmeg.errors import ConflictError, NotFoundError, RtmegError
 from rtmeg.service.controller import Controller
-from rtmeg.service.outputs import public
 from rtmeg.service.runtime import Runtime
-from rtmeg.settings.base import NAME_RULE, Name
+from rtmeg.settings.base import NAME_RULE
 from rtmeg.tracking.status import HeadStatus
 from rtmeg.web import metrics, status
 from rtmeg.web.security import Gate
@@ -34,18 +33,20 @@ Selection = Annotated[
     str, Field(pattern=rf"^[^:]{{1,64}}(:[0-9]{{1,5}}(,[0-9]{{1,5}}){{0,{TRACES - 1}}})?$")
 ]
 """A stream and the indices of its channels to draw, as in `raw:0,5`; default: the first few."""
+FileName = Annotated[str, Field(pattern=r"^[^./\\][^/\\]{0,255}$")]
+FILE_NAME_RULE = "give a file's name without any folder, and without a point at its start."
 
 
 class File(BaseModel):
     """A file's name in `record.folder`, without any directory."""
 
     model_config = ConfigDict(extra="forbid")
-    name: Name
+    name: FileName
 
 
 class NewRecording(BaseModel):
     model_config = ConfigDict(extra="forbid")
-    name: Name | None = None
+    name: FileName | None = None
 
 
 class Switch(BaseModel):
@@ -96,7 +97,8 @@ def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None)
     def invalid(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
         field = ".".join(part for part in first["loc"][1:] if isinstance(part, str)) or None
-        cause = NAME_RULE if first["type"] == "string_pattern_mismatch" else first["msg"]
+        rule = FILE_NAME_RULE if field == "name" else NAME_RULE
+        cause = rule if first["type"] == "string_pattern_mismatch" else first["msg"]
         if field is None and "json" not in request.headers.get("content-type", ""):
             cause = "send a JSON body, with `Content-Type: application/json`."
         return _problem(422, f"{field or 'the request'}: {cause}", field)
@@ -157,7 +159,7 @@ def _reading(runtime: Runtime) -> APIRouter:
     @router.get("/v1/config", response_model=Config)
     def get_config() -> Response:
         """The config in force, with all defaults and without the token."""
-        return JSONResponse(public(runtime.config))
+        return JSONResponse(as_json(runtime.config))
 
     @router.get("/metrics", response_class=PlainTextResponse)
     def get_metrics() -> Response:
@@ -173,7 +175,7 @@ def _changing(runtime: Runtime, control: Controller) -> APIRouter:
     @router.patch("/config", response_model=Config)
     def patch_config(patch: Annotated[dict[str, Any], Body(examples=[EXAMPLE])]) -> Response:
         """Change the config while data flows. Objects merge, and null removes a key."""
-        return JSONResponse(public(control.patch(patch)))
+        return JSONResponse(as_json(control.patch(patch)))
 
     @router.post("/streams/{name}/freeze")
     def freeze(name: str) -> StreamStatus:

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import mne
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.flow.position import Located
+from rtmeg.geometry.records import Changes
 from rtmeg.settings.sections import Region
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.baseline import Scorer
@@ -66,6 +68,8 @@ class Stage(ABC):
     """How long it holds samples back. They keep their timestamps."""
     scorer: Scorer | None = None
     """Present where the stream takes a baseline."""
+    sos: Array | None = None
+    """Present where it is one filter in time, the same on every channel."""
 
     @abstractmethod
     def process(self, block: SampleBlock) -> SampleBlock | None:
@@ -82,6 +86,10 @@ class Stage(ABC):
     def gain(self, freqs: Array) -> Array:
         """Its gain in power at each frequency."""
         return np.ones(len(freqs))
+
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        """What this stage, of that `method`, changes in the header of a stream of sensors."""
+        return {}
 
     def report(self) -> Report:
         return Report()

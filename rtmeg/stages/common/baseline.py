@@ -50,7 +50,7 @@ class Scorer:
     def start(self) -> None:
         self._sums, self._count = np.zeros((2, len(self._channels))), 0
 
-    def stop(self) -> None:
+    def stop(self) -> Baseline:
         if self._sums is None:
             raise ConflictError("no baseline is being taken. Start one first.")
         if (duration := self._count / self._sfreq) < SHORTEST_S:
@@ -59,15 +59,15 @@ class Scorer:
         mean, square = self._sums / self._count
         std = np.sqrt(np.maximum(square - mean**2, 0))
         self._sums = None
-        self.adopt(
-            Baseline(
-                channels=self._channels,
-                band_hz=self._band_hz,
-                duration_s=duration,
-                mean=mean.tolist(),
-                std=np.where(std > 0, std, 1.0).tolist(),  # a flat channel scores 0
-            )
+        baseline = Baseline(
+            channels=self._channels,
+            band_hz=self._band_hz,
+            duration_s=duration,
+            mean=mean.tolist(),
+            std=np.where(std > 0, std, 1.0).tolist(),  # a flat channel scores 0
         )
+        self.adopt(baseline)
+        return baseline
 
     def adopt(self, baseline: Baseline, field: str | None = None) -> None:
         sizes = {len(baseline.mean), len(baseline.std), len(self._channels)}

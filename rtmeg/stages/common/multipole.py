@@ -1,21 +1,27 @@
 """What the methods built on the multipole expansion share."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 from rtmeg.arrays import Array
-from rtmeg.flow.linear_map import LinearMap
+from rtmeg.flow.linear_map import LinearMap, projected_out
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import multipoles
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import read_pose
+from rtmeg.methods.linalg import decibels
 from rtmeg.settings.stream import Multipole
 from rtmeg.stages.common.base import Context, Report
 from rtmeg.stages.common.spatial import Fit, Fitter
+from rtmeg.stages.common.sss_record import SssRecord, corrections
 
 FAR_M = 0.025
 """Beyond this, a destination puts sensors where the expansion has not been measured."""
+NOISY_DB = 6.0
+"""The output has twice the noise of the input."""
 
 
 class MultipoleReport(Report):
@@ -40,6 +46,8 @@ class MultipoleFitter(Fitter):
         self._separate = lru_cache(2)(
             lambda head, bads: multipoles.separate(head.sensors, head.origin, bads, settings)
         )
+        self._multipole = settings
+        self._corrections = lru_cache(1)(partial(corrections, settings))
         self._fixed = lru_cache(1)(lambda head: head if pose is None else head.at(pose))
         self._basis = lru_cache(1)(
             lambda head: multipoles.internal_basis(head.sensors, head.origin, settings.int_order)
@@ -58,6 +66,8 @@ class MultipoleFitter(Fitter):
 
     def _separation(self, upstream: Upstream) -> multipoles.Separation:
         sss = self._separate(self._measured(upstream.geometry), upstream.whitener.bads)
+        noise = upstream.geometry.sensors.noise
+        sss = sss.blind_to(projected_out(upstream.chain, len(noise)), noise)
         if not self._compensating:
             return sss
         return replace(sss, basis=self._basis(self._shown(upstream.geometry)))
@@ -74,6 +84,14 @@ class MultipoleFitter(Fitter):
                 f"The SSS basis is ill conditioned ({sss.condition:.0f}) and amplifies noise. "
                 "Check head.origin_mm, or lower int_order."
             )
+        elif (gain := decibels(sss.noise_gain(geometry.sensors.noise), 1)) > NOISY_DB:
+            less = (
+                "Lower" if self._multipole.regularize is True else "Set regularize = true, or lower"
+            )
+            report = report.warning(
+                f"With these sensors, SSS amplifies their noise by {gain:.0f} dB. {less} int_order "
+                "or ext_order."
+            )
         if self._idle:
             report = report.warning("No movement is compensated, as head.tracking is off.")
         if (apart := self._shown(geometry).shift(geometry.sensors.pose)) > FAR_M:
@@ -82,4 +100,10 @@ class MultipoleFitter(Fitter):
                 "amplified. Set regularize = true, or choose a closer destination."
             )
         operator = self._operator(upstream, sss.moments.T, sss.basis.T)
-        return Fit(operator, min(sss.rank, upstream.rank), report)
+        return Fit(operator, min(sss.rank, upstream.rank), report, amendment=self._record(upstream))
+
+    def _record(self, upstream: Upstream, **parts: Mapping[str, Any]) -> SssRecord:
+        geometry, whitener = upstream.geometry, upstream.whitener
+        kept = self._separate(self._measured(geometry), whitener.bads).kept
+        parts |= self._corrections(geometry.still.head)
+        return SssRecord(self._multipole, geometry.still.head, kept, len(whitener), parts)

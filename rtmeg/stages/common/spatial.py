@@ -7,6 +7,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import mne
 import numpy as np
 
 from rtmeg.arrays import Array
@@ -15,6 +16,7 @@ from rtmeg.flow.linear_map import Chain, LinearMap
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
+from rtmeg.geometry.records import Amendment, Changes, recorded
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context, Method, Report, Stage
 
@@ -39,6 +41,8 @@ class Fit:
     """What the fitter wants back at the next refit."""
     fade_s: float = FADE_S
     """How long it takes over from the fit before it, unless the stage is in a hurry."""
+    amendment: Amendment | None = None
+    """What it changes in a file's header, if that is more than a record of the method's name."""
 
     offset: Array | None = None
     """Added to the output. This and the rest are filled in by `continuing`."""
@@ -55,6 +59,10 @@ class Fit:
     time: float = 0.0
     born: float = 0.0
     """Time of the first fit on data."""
+
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        """See `Stage.changes`."""
+        return self.amendment(info) if self.amendment else recorded(method, info)
 
 
 class Fitter(ABC):
@@ -254,6 +262,10 @@ class SpatialStage(Stage):
     def report(self) -> Report:
         assert self.fit
         return self.fit.report
+
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        assert self.fit
+        return self.fit.changes(info, method)
 
     def _start(self, fit: Fit) -> Applied:
         return Applied(fit, self.layout.kind == "source")

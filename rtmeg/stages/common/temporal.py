@@ -53,15 +53,17 @@ class TemporalStage(Stage):
 class LinearStage(TemporalStage):
     """One filter on every channel."""
 
+    sos: Array
+
     def __init__(self, context: Context, sos: Array, delay_s: float) -> None:
-        self._sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
+        self.sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
         super().__init__(context, delay_s, self._filter)
 
     def phase_shift(self, freqs: Array) -> Array:
-        return np.unwrap(np.angle(filters.response(self._sos, freqs, self._sfreq)))
+        return np.unwrap(np.angle(filters.response(self.sos, freqs, self._sfreq)))
 
     def gain(self, freqs: Array) -> Array:
-        return np.asarray(abs(filters.response(self._sos, freqs, self._sfreq)) ** 2)
+        return np.asarray(abs(filters.response(self.sos, freqs, self._sfreq)) ** 2)
 
     def _transform(self, samples: Array) -> Array:
         return self._filter(samples)

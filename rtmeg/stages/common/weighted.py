@@ -1,5 +1,6 @@
 """What `exsss` and `genexsss` share: SSS with weights by degree (Özkurt 2009)."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -68,7 +69,9 @@ class WeightedFitter(MultipoleFitter):
             rank = min(rank, components)
         operator = self._operator(upstream, sss.moments.T, fields.T)
         report = self._report(head, plain.report, weights)
-        return Fit(operator, rank, report, warming_up=self.adaptive and not ready)
+        record = self._record(upstream)
+        record = replace(record, kept=record.with_rank(rank, weights != 0))
+        return Fit(operator, rank, report, self.adaptive and not ready, amendment=record)
 
     def _shift(self, head: HeadModel) -> float:
         """Metres from the head's origin to the centre of the weighted expansion."""

@@ -1,0 +1,145 @@
+"""What an operator did during a recording, done again as the recording is processed."""
+
+import contextlib
+from collections import deque
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rtmeg.config import Config, as_json, patch_config
+from rtmeg.engine.engine import Engine
+from rtmeg.errors import ConflictError, RtmegError
+from rtmeg.files.recording import Recording
+from rtmeg.flow.block import SampleBlock
+from rtmeg.stages.common.baseline import Baseline, Scorer
+from rtmeg.stages.common.spatial import SpatialStage
+
+Document = Mapping[str, Any]
+REPEATED = ("config", "freeze", "refit", "baseline")
+OF_THE_INPUT = ("bads", "screen")
+"""The keys of `[input]` that bear on recorded samples. The others say how to read a sender."""
+
+
+def difference(before: Any, after: Any) -> Any:
+    """The JSON merge patch that turns one value into the other."""
+    if not (isinstance(before, Mapping) and isinstance(after, Mapping)):
+        return after
+    keys = (key for key in {**before, **after} if before.get(key) != after.get(key))
+    return {key: difference(before.get(key), after.get(key)) for key in keys}
+
+
+def sample_of(event: Document, recording: Recording) -> int:
+    """The first sample of the input that came after it. Older recordings only have its time."""
+    if "sample" in event:
+        return int(event["sample"])
+    return 0 if "rtmeg" in event else recording.timeline.sample(event["timestamp"])
+
+
+def _processing(config: Document) -> Document:
+    sections = {key: config[key] for key in ("head", "refit", "regions", "streams")}
+    return sections | {"input": {key: config["input"][key] for key in OF_THE_INPUT}}
+
+
+class Replay:
+    """Changes are made to the engine's own config, which may differ from the recorded one."""
+
+    def __init__(self, recording: Recording, engine: Engine) -> None:
+        self.warnings: list[str] = []
+        self.count = 0
+        """The actions that have been repeated."""
+        self._engine, self._recorded = engine, dict[str, Any]()
+        events = [each for each in recording.events if each["event"] in REPEATED]
+        timed = [(self._sample(each, recording), each) for each in events]
+        self._due = deque(sorted(timed, key=lambda pair: pair[0]))
+
+    def _sample(self, event: Document, recording: Recording) -> int:
+        if event.get("earlier"):
+            seconds = self._engine.tree.config.refit.window_s
+            thawed = (e for e in recording.events if e["event"] == "freeze" and e is not event)
+            ends = [each["sample"] for each in thawed if each["stream"] == event["stream"]]
+            self.warnings.append(
+                f"'{event['stream']}' was frozen on data from before the recording. Here it is "
+                f"frozen on the first {seconds:g} s, so its output differs a little."
+            )
+            return int(min([round(seconds * self._engine.sfreq), *ends]))
+        return sample_of(event, recording)
+
+    @property
+    def due(self) -> bool:
+        return bool(self._due) and self._due[0][0] <= self._engine.position
+
+    def repeat(self) -> Iterator[dict[str, SampleBlock]]:
+        """Do what is due. It yields the blocks that replaced streams had held back."""
+        while self.due:
+            event = self._due.popleft()[1]
+            try:
+                if event["event"] == "config":
+                    yield from self._change(event)
+                elif event["stream"] in self._engine.tree.nodes:
+                    self._act(event)
+            except (RtmegError, ArithmeticError, ValueError) as error:
+                self.warnings.append(
+                    f"The recorded {event['event']} event at {self._engine.time:.1f} s is left "
+                    f"out: {error}"
+                )
+
+    def _change(self, event: Document) -> Iterator[dict[str, SampleBlock]]:
+        engine, after = self._engine, event["config"]
+        before, self._recorded = self._recorded or event.get("first", after), after
+        patch, own = (
+            difference(_processing(before), _processing(after)),
+            as_json(engine.tree.config),
+        )
+        for section in ("streams", "regions"):
+            for name in list(patch.get(section, ())):
+                old, ours = before[section].get(name), own[section].get(name)
+                if old and (not ours or ours.get("method") != old.get("method")):
+                    del patch[section][name]  # this config has no such thing to change
+        # What is published or recorded has no bearing here, and may name a stream that goes.
+        outputs = {"publish": {"lsl": None}, "record": {"streams": None}}
+        if any(patch.values()):
+            config: Config = patch_config(engine.tree.config, patch | outputs, Path.cwd())
+            result = engine.propose(tree := engine.prepare(config)).run()
+            yield from engine.flush(staying=tree)
+            engine.install(result)
+            self.count += 1
+
+    def _act(self, event: Document) -> None:
+        stage = self._engine.stage(event["stream"])
+        if event["event"] == "baseline" and stage.scorer:
+            self._baseline(event, stage.scorer)
+        elif event["event"] == "freeze" and isinstance(stage, SpatialStage):
+            stage.frozen = event["frozen"]
+        elif event["event"] == "refit" and isinstance(stage, SpatialStage):
+            stage.forced = True
+            stage.forgetful |= event["forget"] and stage.fitter.remembers
+        else:
+            return
+        self.count += 1
+
+    def _baseline(self, event: Document, scorer: Scorer) -> None:
+        """The recorded values hold for the recorded settings. Others need their own."""
+        name, action = event["stream"], event["action"]
+        if action == "start":
+            scorer.start()
+            return
+        same, retaken = self._as_recorded(name), False
+        if action == "stop":
+            with contextlib.suppress(ConflictError):
+                retaken = bool(scorer.stop())
+        if same or not retaken:
+            scorer.adopt(Baseline.model_validate(event["baseline"]))
+        if not (same or retaken):
+            self.warnings.append(
+                f"The baseline of '{name}' was taken with other settings, and not within this "
+                "recording. Its z-scores may be off."
+            )
+
+    def _as_recorded(self, name: str) -> bool:
+        config, recorded = self._engine.tree.config, self._recorded
+        own, streams = as_json(config), config.ancestry(name)
+        keys = (names for each in streams for names in config.streams[each].region_keys().values())
+        parts = [("streams", each) for each in streams]
+        parts += [("regions", region) for names in keys for region in names]
+        parts += [("head", key) for key in ("model", "origin_mm", "brain_radius_mm")]
+        return all(own[section][key] == recorded[section].get(key) for section, key in parts)

@@ -1,0 +1,49 @@
+"""The markers and the events of an XDF file, as annotations on one of its streams."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtmeg.errors import listing
+from rtmeg.files.recording import Recording
+from rtmeg.flow.annotations import Annotation, FlagAnnotator, with_rejections
+
+Marks = Sequence[tuple[float, str]]
+UNANNOTATED = ("flags", "latency")
+"""Events that say nothing has happened at their moment."""
+
+
+def placed_markers(stream: Recording, markers: Marks) -> tuple[list[Annotation], list[str]]:
+    """Each at its sample, and warnings of those that have none."""
+    timeline, sfreq = stream.timeline, stream.description.sfreq
+    annotations, outside, ghosts = [], [], []
+    for timestamp, text in markers:
+        if not timeline.covers(timestamp):
+            outside.append(repr(text))
+            continue
+        if timeline.in_gap(timestamp):  # its epoch would show samples from another time
+            ghosts.append(repr(text))
+            text = f"BAD_marker_in_gap/{text}"
+        annotations.append(Annotation(timeline.sample(timestamp) / sfreq, 0.0, text))
+    fates = {
+        "lie before the first sample or after the last, and are left out": outside,
+        "lie in a gap, and are annotated BAD_marker_in_gap": ghosts,
+    }
+    cautions = [f"The markers {listing(texts)} {fate}." for fate, texts in fates.items() if texts]
+    return annotations, cautions
+
+
+def placed_events(stream: Recording, events: Iterable[dict[str, Any]]) -> list[Annotation]:
+    """The stream's own flags, and the changes that were made while it ran."""
+    assert stream.timestamps is not None
+    stamps, sfreq = np.fmax.accumulate(stream.timestamps), stream.description.sfreq
+    annotations, flags = [], FlagAnnotator(sfreq)
+    for event in events:
+        kind, at = event["event"], event["timestamp"]
+        sample = min(int(np.searchsorted(stamps, at - 0.5 / sfreq)), len(stamps) - 1)
+        if kind == "flags" and event["stream"] == stream.description.name and at <= stamps[-1]:
+            flags.change(sample, frozenset(event["flags"]))
+        elif kind not in UNANNOTATED and stamps[0] < at <= stamps[-1] + 1 / sfreq:
+            annotations.append(Annotation(sample / sfreq, 0.0, f"rtmeg/{kind}"))
+    return annotations + with_rejections(flags.finish(len(stamps)))

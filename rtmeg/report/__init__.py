@@ -1,0 +1,1 @@
+"""One page on a recording, for the person who reads it."""
