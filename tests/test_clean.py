@@ -81,7 +81,11 @@ def test_the_file_holds_all_that_the_recording_held(sample, tmp_path):
     result = rtmeg("clean", "in_raw.fif", "--out", "out_raw.fif", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "100%" in result.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["in_raw.fif", "out_raw.fif"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "in_raw.fif",
+        "out_raw.fif",
+        "out_raw.html",
+    ]
     after = mne.io.read_raw_fif(tmp_path / "out_raw.fif")
     assert (after.ch_names, after.first_samp) == (before.ch_names, before.first_samp)
     for key in ("bads", "meas_date", "subject_info", "dig", "dev_head_t", "projs", "lowpass"):

@@ -68,9 +68,9 @@ def test_process_writes_every_stream_and_never_overwrites(folder, recording):
         assert written.n_times == recording.n_times
         assert relative(written.get_data(), raw.get_data()) < 1e-6
         notes = dict(zip(written.annotations.description, written.annotations.onset, strict=True))
-        assert notes == pytest.approx(
-            {"warming_up": 0, "cue": 1.5, "interference_onset": 2}, abs=1e-3
-        )
+        flags = {"warming_up": 0, "interference_onset": 2}
+        twins = {f"BAD_{flag}": onset for flag, onset in flags.items()}
+        assert notes == pytest.approx({"cue": 1.5} | flags | twins, abs=1e-3)
     refused(rtmeg(*command, cwd=folder), "exists", "--overwrite")
 
 

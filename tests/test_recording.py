@@ -82,7 +82,10 @@ def test_a_recording_holds_everything_and_opens_everywhere(tmp_path, stack):
 
     (tmp_path / "bare.toml").write_text(CONFIG)
     assert (
-        rtmeg("process", tmp_path / "bare.toml", path, "--out", tmp_path / "again").returncode == 0
+        rtmeg(
+            "process", tmp_path / "bare.toml", path, "--out", tmp_path / "again", "--no-replay"
+        ).returncode
+        == 0
     )
     again = mne.io.read_raw_fif(tmp_path / "again" / "clean_raw.fif")
     expected = offline.process(exported, tmp_path / "bare.toml")["clean"]

@@ -29,7 +29,7 @@ from rtmeg.stages.common.base import Stage
 
 
 @dataclass
-class Stretch:
+class Episode:
     """A stream for as long as one header is true of it."""
 
     description: Description
@@ -66,8 +66,8 @@ class Run:
         self.replay = Replay(recording if replay else replace(recording, events=()), self.engine)
         self._stack = contextlib.ExitStack()
         self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
-        self._stretches: list[Stretch] = []
-        self._open: dict[str, Stretch] = {}
+        self._episodes: list[Episode] = []
+        self._open: dict[str, Episode] = {}
 
     def names(self, auxiliary: bool = True) -> list[str]:
         """Those of the outputs at the start. A recorded change of the config may add more."""
@@ -98,34 +98,34 @@ class Run:
         if (triggers := self.input.aligner.layouts["triggers"]).channels:
             streams["triggers"] = Description.of_layout("triggers", triggers)
         for name, new in streams.items():
-            stretch = earlier.get(name)
-            if not stretch or not new.continues(stretch.description):
+            episode = earlier.get(name)
+            if not episode or not new.continues(episode.description):
                 spool = self._spool(len(new.labels), self._dtype)
-                stretch = Stretch(new, engine.position, spool, FlagAnnotator(new.sfreq))
-                self._stretches.append(stretch)
-            self._open[name] = stretch
+                episode = Episode(new, engine.position, spool, FlagAnnotator(new.sfreq))
+                self._episodes.append(episode)
+            self._open[name] = episode
 
     def _keep(self, blocks: Mapping[str, SampleBlock]) -> None:
-        for name, stretch in self._open.items():
+        for name, episode in self._open.items():
             if block := blocks.get(name):
-                stretch.flags.change(stretch.spool.n_samples, block.flags)
-                stretch.spool.append(block.data)
+                episode.flags.change(episode.spool.n_samples, block.flags)
+                episode.spool.append(block.data)
 
     def _note_headers(self) -> None:
         """As they are by now, with the channels that have gone bad."""
         engine = self.engine
         for name in self._open.keys() & engine.tree.nodes.keys():
-            stretch = self._open[name]
-            stretch.description, stretch.bads = engine.describe(name), [*engine.bad_channels(name)]
-            stretch.stages = [engine.stage(n) for n in reversed(engine.tree.config.ancestry(name))]
+            episode = self._open[name]
+            episode.description, episode.bads = engine.describe(name), [*engine.bad_channels(name)]
+            episode.stages = [engine.stage(n) for n in reversed(engine.tree.config.ancestry(name))]
             if engine.stage(name).layout.kind == "source":
                 info = header(engine.tree, name, engine.past, engine.sfreq)
-                stretch.band = {key: info[key] for key in ("highpass", "lowpass")}
+                episode.band = {key: info[key] for key in ("highpass", "lowpass")}
 
     def contents(self, whole: bool, auxiliary: bool = True) -> dict[str, FifContent]:
         """After `run`. With `whole`, streams of sensors hold every channel of the input."""
-        kept = [stretch for stretch in self._stretches if stretch.spool.n_samples]
-        names = distinct([stretch.description.name for stretch in kept])
+        kept = [episode for episode in self._episodes if episode.spool.n_samples]
+        names = distinct([episode.description.name for episode in kept])
         contents = {
             name: self._content(each, whole) for name, each in zip(names, kept, strict=True)
         }
@@ -133,25 +133,25 @@ class Run:
             contents["auxiliary"] = self._auxiliary()
         return contents
 
-    def _content(self, stretch: Stretch, whole: bool) -> FifContent:
-        stream, count, sfreq = stretch.description, stretch.spool.n_samples, self.engine.sfreq
-        info, start_s = stream_info(stream, stretch.bads), stretch.start / sfreq
+    def _content(self, episode: Episode, whole: bool) -> FifContent:
+        stream, count, sfreq = episode.description, episode.spool.n_samples, self.engine.sfreq
+        info, start_s = stream_info(stream, episode.bads), episode.start / sfreq
         if stream.info:
             fill_pose(info, self.trajectory.rows()[:, 1:])
         else:
             source = self.input.sensors.header
             shared = {key: source[key] for key in ("meas_date", "subject_info")}
-            info = mne.Info(info, **shared, **stretch.band)
+            info = mne.Info(info, **shared, **episode.band)
         given = (
             each._replace(onset_s=each.onset_s - start_s) for each in self._recording.annotations
         )
-        annotations = list(dict.fromkeys([*given, *with_rejections(stretch.flags.finish(count))]))
-        first = round((self._recording.first_sample + stretch.start) * stream.sfreq / sfreq)
-        content = FifContent(info, stretch.spool.read, count, annotations, first)
+        annotations = list(dict.fromkeys([*given, *with_rejections(episode.flags.finish(count))]))
+        first = round((self._recording.first_sample + episode.start) * stream.sfreq / sfreq)
+        content = FifContent(info, episode.spool.read, count, annotations, first)
         if not stream.info:
             return content
-        rows = stretch.start + round(sfreq / stream.sfreq) * np.arange(count)
-        timing = Timing(np.minimum(rows, self._recording.n_samples - 1), stretch.stages)
+        rows = episode.start + round(sfreq / stream.sfreq) * np.arange(count)
+        timing = Timing(np.minimum(rows, self._recording.n_samples - 1), episode.stages)
         return self._companions.joined(stream, content, timing, whole)
 
     def _auxiliary(self) -> FifContent:

@@ -48,21 +48,8 @@ class Replay:
         self.count = 0
         """The actions that have been repeated."""
         self._engine, self._recorded = engine, dict[str, Any]()
-        events = [each for each in recording.events if each["event"] in REPEATED]
-        timed = [(self._sample(each, recording), each) for each in events]
-        self._due = deque(sorted(timed, key=lambda pair: pair[0]))
-
-    def _sample(self, event: Document, recording: Recording) -> int:
-        if event.get("earlier"):
-            seconds = self._engine.tree.config.refit.window_s
-            thawed = (e for e in recording.events if e["event"] == "freeze" and e is not event)
-            ends = [each["sample"] for each in thawed if each["stream"] == event["stream"]]
-            self.warnings.append(
-                f"'{event['stream']}' was frozen on data from before the recording. Here it is "
-                f"frozen on the first {seconds:g} s, so its output differs a little."
-            )
-            return int(min([round(seconds * self._engine.sfreq), *ends]))
-        return sample_of(event, recording)
+        events = (each for each in recording.events if each["event"] in REPEATED)
+        self._due = deque((sample_of(each, recording), each) for each in events)
 
     @property
     def due(self) -> bool:
@@ -109,13 +96,35 @@ class Replay:
         if event["event"] == "baseline" and stage.scorer:
             self._baseline(event, stage.scorer)
         elif event["event"] == "freeze" and isinstance(stage, SpatialStage):
-            stage.frozen = event["frozen"]
+            self._freeze(event, stage)
         elif event["event"] == "refit" and isinstance(stage, SpatialStage):
             stage.forced = True
             stage.forgetful |= event["forget"] and stage.fitter.remembers
         else:
             return
         self.count += 1
+
+    def _freeze(self, event: Document, stage: SpatialStage) -> None:
+        """A live refit ends when it does, so only its recorded weights give the same operator."""
+        name, config = event["stream"], self._engine.tree.config
+        # To follow a head, weights need a covariance too, which takes data.
+        bare = event.get("earlier") and self._engine.tree.tracker.tracking
+        if event["weights"] and self._as_recorded(name) and not bare:
+            stage.adopt(event["weights"])
+        elif event.get("earlier"):
+            self._postpone(event, round(config.refit.window_s * self._engine.sfreq))
+            self.warnings.append(
+                f"'{name}' was frozen on data from before the recording. Here it is frozen on the "
+                f"first {config.refit.window_s:g} s, so its output differs."
+            )
+            return
+        stage.frozen = event["frozen"]
+
+    def _postpone(self, event: Document, sample: int) -> None:
+        """Until that sample, unless the stream is frozen or thawed before."""
+        sooner = [each for at, each in self._due if at <= sample]
+        if not any(e["event"] == "freeze" and e["stream"] == event["stream"] for e in sooner):
+            self._due.insert(len(sooner), (sample, {**event, "earlier": False}))
 
     def _baseline(self, event: Document, scorer: Scorer) -> None:
         """The recorded values hold for the recorded settings. Others need their own."""

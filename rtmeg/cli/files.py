@@ -11,6 +11,7 @@ from rtmeg.batch.clean import Cleaning
 from rtmeg.batch.export import EVENTS, INPUT, Export
 from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
+from rtmeg.batch.survey import tracking_for
 from rtmeg.cli.terminal import progress_bar
 from rtmeg.config import Config, load_config, parse_config
 from rtmeg.errors import RtmegError
@@ -85,6 +86,8 @@ def report(
 ) -> None:
     config = load_config(config_path) if config_path else parse_config({})
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
+        if not config_path and (tracking := tracking_for(recording)):
+            config = parse_config({"head": {"tracking": tracking}})
         _spare(path, [out := out or _page_beside(path)])
         _check_target(out, overwrite)
         source, cleaning = AlignedRecording(recording, config.input), None

@@ -14,6 +14,8 @@ from rtmeg.files.xdf_writer import BOUNDARY_ID
 
 MAGIC = b"XDF:"
 PIECE = 1 << 16
+CUT = "The file is cut short, and is read up to its last whole chunk."
+DAMAGED = "The file is damaged within. Samples near that place are missing or wrong."
 
 
 class _Beginning(io.RawIOBase):
@@ -37,8 +39,8 @@ class _Beginning(io.RawIOBase):
 
 
 @contextlib.contextmanager
-def whole_chunks(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
-    """The file up to its last whole chunk, and whether more followed that.
+def whole_chunks(path: Path) -> Iterator[tuple[IO[bytes], str | None]]:
+    """The file up to its last whole chunk, and a warning if that is not all of it.
 
     pyxdf fails on some cuts, and fills a cut sample with the values of the one before it.
     """
@@ -50,8 +52,11 @@ def whole_chunks(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
             cut = not _unpack(path, file)
         size = file.seek(0, os.SEEK_END)
         end = _end_of_chunks(file, size)
+        caution = CUT if cut or end < size else None
+        if _resumes(file, end):
+            end, caution = size, DAMAGED
         file.seek(0)
-        yield io.BufferedReader(_Beginning(file, end), PIECE), cut or end < size
+        yield io.BufferedReader(_Beginning(file, end), PIECE), caution
 
 
 def _unpack(path: Path, target: IO[bytes]) -> bool:
@@ -72,7 +77,7 @@ def _end_of_chunks(file: IO[bytes], size: int) -> int:
         width, *rest = file.read(9)
         end = place + 1 + width + int.from_bytes(bytes(rest[:width]), "little")
         if width not in (1, 4, 8) or end > size:
-            return size if _resumes(file, place) else place
+            return place
         place = end
     return size
 

@@ -66,12 +66,11 @@ class XdfFile:
     def _load(self) -> None:
         self._failure: OSError | None = None
         logging.getLogger("pyxdf").setLevel(logging.ERROR)  # it warns of every file without clocks
-        with files.reading(self.path, "an XDF file"), whole_chunks(self.path) as (file, cut):
+        with files.reading(self.path, "an XDF file"), whole_chunks(self.path) as (file, caution):
             loaded, _ = pyxdf.load_xdf(file, on_chunk=self._spool, dejitter_timestamps=False)
         if self._failure:
             raise self._failure
-        if cut:
-            self._cautions.append("The file is cut short, and is read up to the cut.")
+        self._cautions += [caution] if caution else []
         for stream in loaded:
             self._take(stream)
         self._markers.sort(key=lambda marker: marker[0])
@@ -167,8 +166,11 @@ class XdfFile:
                 f"{self.path} has several likely streams ({names}). Name one.", "input.lsl"
             )
         (stream,) = widest
-        if others := [each.description.name for each in self.streams if each is not stream]:
-            left = f"Only '{stream.description.name}' is read, and not {listing(others)}."
+        others = [each.description.name for each in self.streams if each is not stream]
+        if others := [*others, *self._irregular]:
+            left = (
+                f"The channels are those of '{stream.description.name}', and not {listing(others)}."
+            )
             cautions = (*stream.description.cautions, left)
             return replace(stream, description=replace(stream.description, cautions=cautions))
         return stream

@@ -8,6 +8,8 @@ from rtmeg.methods.linalg import orthonormal, principal
 CLIFF = 50.0
 """From one eigenvalue to the next. Sensor noise gives under 2 and a low-pass under 10. The
 rounding of a filtered file to 16 bits leaves some hundreds."""
+BLURRED = 5.0
+"""What is left of it among the correlations, as the channels' levels differ."""
 LEAST_RANK = 24
 """That of SSS at order 4. A few sources that were simulated without noise have less."""
 LEVEL = 100.0
@@ -40,7 +42,7 @@ def lacking(samples: Array) -> Array:
     # So does a narrow band, but then each half of the samples has less rank than the whole.
     half = centred[: len(centred) // 2] @ vectors[:, :rank]
     whole = len(half) < SAMPLES_EACH * rank or principal(half.T @ half)[0][-1] > values[rank]
-    return vectors[:, rank:] if whole and _falls(relative)[rank - 1] >= CLIFF else vectors[:, :0]
+    return vectors[:, rank:] if whole and _falls(relative)[rank - 1] >= BLURRED else vectors[:, :0]
 
 
 def _falls(values: Array) -> Array:

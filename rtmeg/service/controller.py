@@ -119,7 +119,8 @@ class Controller:
             if frozen and stage.fit and stage.fit.warming_up:
                 raise ConflictError(f"'{name}' is still warming up. Freeze it once it has a fit.")
             stage.frozen = frozen
-            self._runtime.outputs.note("freeze", stream=name, frozen=frozen)
+            weights = stage.weights() if frozen else None
+            self._runtime.outputs.note("freeze", stream=name, frozen=frozen, weights=weights)
 
     def refit(self, name: str, forget: bool = False) -> None:
         with self._runtime.lock:

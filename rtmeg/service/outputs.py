@@ -155,7 +155,7 @@ class Outputs:
     def _note_state(self, name: str, stage: Stage) -> None:
         """What was done to a stream before the recording began."""
         if isinstance(stage, SpatialStage) and stage.frozen:
-            self.note("freeze", stream=name, frozen=True, earlier=True)
+            self.note("freeze", stream=name, frozen=True, weights=stage.weights(), earlier=True)
         if stage.scorer and (baseline := stage.scorer.baseline):
             self.note("baseline", stream=name, action="load", baseline=baseline.model_dump())
         if stage.scorer and stage.scorer.collected_s is not None:

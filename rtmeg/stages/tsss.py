@@ -11,7 +11,7 @@ from pydantic import Field
 from rtmeg.flow.upstream import Upstream
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS, intersect
 from rtmeg.methods.linalg import decibels, orthonormal
-from rtmeg.settings.stream import Multipole
+from rtmeg.settings.stream import Auto, Multipole
 from rtmeg.stages.common.base import Context
 from rtmeg.stages.common.multipole import MultipoleFitter, MultipoleReport
 from rtmeg.stages.common.spatial import Fit, spatial_method
@@ -22,6 +22,9 @@ class Tsss(Multipole):
     """Signal space separation with its temporal extension, made causal."""
 
     method: Literal["tsss"]
+    regularize: bool | Auto = True
+    """Drop internal terms that hold mostly noise, as MNE does. Interference near the sensors
+    otherwise stays in them. `auto` drops them only when the basis is ill conditioned."""
     threshold: float = Field(0.98, gt=0, le=1)
     """Correlation limit."""
     form: Literal["outside", "inside"] = "outside"

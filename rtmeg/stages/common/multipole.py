@@ -20,8 +20,9 @@ from rtmeg.stages.common.sss_record import SssRecord, corrections
 
 FAR_M = 0.025
 """Beyond this, a destination puts sensors where the expansion has not been measured."""
-NOISY_DB = 6.0
-"""The output has twice the noise of the input."""
+NOISY_DB = 10.0
+"""The default expansion gives 4 to 8 dB on MEGIN's helmet and CTF's largest, and 13 to 17 dB on
+those of KIT and 4D and on CTF's older one."""
 
 
 class MultipoleReport(Report):

@@ -51,8 +51,9 @@ class Fit:
     bridge: Array | None = None
     """Added at first, and gone after `GLIDE_S`. It is no part of the level."""
     glide_samples: int = 0
+    mean: Array | None = None
     level: Array | None = None
-    """The output for the window's mean."""
+    """The window's mean, and the output for it."""
     geometry: Geometry | None = None
     whitener: Whitener | None = None
     chain: Chain = ()
@@ -109,6 +110,7 @@ def continuing(fit: Fit, fitter: Fitter, upstream: Upstream, previous: Fit | Non
         geometry=upstream.geometry,
         whitener=upstream.whitener,
         chain=upstream.chain,
+        mean=upstream.mean,
         time=upstream.time,
         born=born,
         glide_samples=max(1, round(GLIDE_S * fitter.layout.sfreq)),
@@ -262,6 +264,26 @@ class SpatialStage(Stage):
     def report(self) -> Report:
         assert self.fit
         return self.fit.report
+
+    def weights(self) -> list[list[float]] | None:
+        """The operator (regions, channels) as plain values, where it gives regions."""
+        assert self.fit
+        if self.layout.kind != "source" or self.fit.warming_up:
+            return None
+        operator = self.fit.operator
+        matrix = operator.reads if operator.writes is None else operator.reads @ operator.writes
+        return list(matrix.T.tolist())
+
+    def adopt(self, weights: list[list[float]]) -> None:
+        """Put what `weights` gave in the place of the present operator, at the same level."""
+        assert self.fit
+        operator = LinearMap(np.array(weights).T, adaptive=True)
+        if operator.reads.shape != (len(self.fit.operator.reads), len(self.layout.channels)):
+            raise ValueError("its weights are for other channels.")
+        mean, level = self.fit.mean, self.fit.level
+        offset = None if mean is None or level is None else level - operator(mean)
+        fit = replace(self.fit, operator=operator, offset=offset, warming_up=False)
+        self.install(fit, self.position)
 
     def changes(self, info: mne.Info, method: str) -> Changes:
         assert self.fit
