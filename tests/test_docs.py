@@ -100,5 +100,5 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     assert service.client("slow").receive().sfreq < 31
 
     service.post("recording/stop")
-    for words in commands("rtmeg", page("docs/recording.md")):
+    for words in commands("rtmeg", [*page("docs/recording.md"), *page("docs/files.md")]):
         run([*words, "--speed", "20", "--name", unique()] if words[1] == "replay" else words)

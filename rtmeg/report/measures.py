@@ -16,8 +16,9 @@ BIN_S, PIECE_S = 0.25, 8.0
 """Levels are taken over the first, from pieces as long as the second."""
 MOST_SPECTRA = 60
 """Pieces from all over the recording whose spectra are averaged."""
-QUIET_PERCENTILE, BURST = 10, 3.0
-"""A burst has this many times the amplitude that is removed in the quietest bins."""
+QUIET_PERCENTILE, BURST, BREATH_S = 10, 2.5, 2.0
+"""A burst has this many times the amplitude that is removed in quiet stretches. Those are judged
+by their crests, as an implant's field swells with each breath."""
 BURST_PAUSE_S = 1.0
 """Shorter pauses, as between a stimulator's pulses, do not end a burst."""
 
@@ -39,7 +40,8 @@ class Comparison:
         """Each one's start and end in seconds, and its peak over the cleaned signal in dB."""
         _, after, removed = next(iter(self.levels.values()))
         usual = float(np.median(after))
-        loud = removed > max(BURST * np.percentile(removed, QUIET_PERCENTILE), usual)
+        crests = scipy.ndimage.maximum_filter1d(removed, max(1, round(BREATH_S / self.bin_s)))
+        loud = removed > max(BURST * np.percentile(crests, QUIET_PERCENTILE), usual)
         bins = np.flatnonzero(loud)
         runs = np.split(bins, 1 + np.flatnonzero(np.diff(bins) * self.bin_s > BURST_PAUSE_S))
         return [

@@ -59,18 +59,20 @@ def traces(
     kind: str,
     caption: str,
 ) -> Plot:
-    """The same seconds from each of the `readers`, each at its own scale."""
+    """The same seconds from each of the `readers`, at one scale unless they differ too much."""
     first = max(0, min(round(start_s * sfreq), count - round(TRACE_S * sfreq)))
     last, margin = min(count, first + round(TRACE_S * sfreq)), round(MARGIN_S * sfreq)
     begin, end = max(0, first - margin), min(count, last + margin)
     figure, axes = panels(len(readers), height=3.6, sharey=True)
     (unit, factor), lanes = UNITS[kind], -np.arange(len(channels))
+    spacing = np.inf
     for each, (title, read), colour in zip(axes, readers.items(), (BEFORE, AFTER), strict=False):
         samples = np.nan_to_num(read(begin, end)[:, list(channels.values())].astype(float))
         samples = scipy.signal.sosfiltfilt(
             reading_band(sfreq), factor * samples, axis=0, padlen=min(margin, end - begin - 1)
         )[first - begin : last - begin]
-        spacing = float(f"{2 * np.percentile(abs(samples), 99.7) + 1e-3:.1g}")
+        needed = float(f"{2 * np.percentile(abs(samples), 99.7) + 1e-3:.1g}")
+        spacing = spacing if needed <= spacing <= 3 * needed else needed
         each.plot(np.arange(first, last) / sfreq, samples / spacing + lanes, color=colour, lw=0.5)
         each.set(title=f"{title}: {spacing:,.0f} {unit} between traces", xlabel="Time (s)")
         each.set_yticks(lanes, list(channels), fontsize=8, parse_math=False)
