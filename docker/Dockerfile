@@ -4,6 +4,7 @@ FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY rtmeg rtmeg
+COPY services services
 RUN python -m venv /opt/rtmeg \
  && /opt/rtmeg/bin/pip install --no-cache-dir --constraint constraints.txt .
 

@@ -26,7 +26,8 @@ from rtmeg.service.positions import receive_positions
 from rtmeg.service.runtime import Runtime
 from rtmeg.settings.sections import Control
 from rtmeg.threads import one_thread
-from rtmeg.web.api import Simulated, create_app
+from rtmeg.web.api import create_app
+from rtmeg.web.pages import Simulated
 from rtmeg.web.security import token_for
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ def listen(settings: Control) -> socket.socket:
 
 
 class Service:
-    """A context in which the service runs. `folder` is where the config's paths start.
+    """A context in which the service runs, for the config whose file in `folder` has this `text`.
 
     Leaving it waits until all recordings are written, or until `impatient` is set.
     """
@@ -62,10 +63,12 @@ class Service:
         folder: Path,
         patient: Simulated | None = None,
         impatient: threading.Event | None = None,
+        text: str = "",
     ) -> None:
         token_for(config.control)
         self._impatient = impatient or threading.Event()
         self._config, self._folder, self._patient = config, folder, patient
+        self._text = text
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
         self._failure: BaseException | None = None
@@ -93,7 +96,7 @@ class Service:
                 self._spawn(name, partial(read_markers, self.runtime, name, self._stop))
             self._spawn("positions", partial(receive_positions, self.runtime, self._stop))
             self._spawn("supervisor", self._supervise)
-            app = create_app(self.runtime, self._folder, self._patient)
+            app = create_app(self.runtime, self._folder, self._patient, self._text)
             options = uvicorn.Config(
                 app, log_config=None, log_level="error", lifespan="off", ws="none"
             )

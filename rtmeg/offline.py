@@ -88,6 +88,8 @@ class Operator:
                 out.info["dev_head_t"] = deepcopy(destination.header["dev_head_t"])
             with out.info._unlock():  # as MNE's own functions do
                 out.info.update(deepcopy(self._amendment(out.info)))
+            uncleaned = set(self._fitted_on.sensors.unplaced) - set(out.info["bads"])
+            out.info["bads"] += [name for name in out.ch_names if name in uncleaned]
             return out
         data = self._product(out.get_data(picks))
         layout = replace(self._layout, sfreq=out.info["sfreq"])

@@ -10,11 +10,15 @@ from scipy import signal
 from rtmeg.config import load_config
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.stepper import Stepper
+from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.simulation.patient import Patient
+from rtmeg.stages.common.base import Context
+from rtmeg.stages.registry import build_stage
 from tests.conftest import ROOT
 from tests.scenes import feed
 
 CONFIG = load_config(ROOT / "services" / "neurofeedback" / "service.toml")
+LAYOUT = Layout("source", ("deep",), ("misc",), ("A*m",), 1000.0)
 REST, FEEDBACK = 28_000, 40_000
 pytestmark = pytest.mark.slow
 
@@ -32,24 +36,26 @@ def ideal_course(patient, samples, sos):
 
 
 def correlations(seed, moment):
-    """Of rtmeg's feedback and of the ideal one with the source's power, as the client runs it."""
+    """Of rtmeg's feedback and of the ideal one with the source's amplitude, as the client runs it."""
     patient = Patient("patient", seed=seed, off_s=55, deep_moment=moment)
     chunks = itertools.islice(patient.chunks(), (REST + FEEDBACK) // 10)
     samples = np.vstack([chunk.samples for chunk in chunks])
-    meg, truth = samples[:, :306], samples[REST:, 307] ** 2
+    meg, truth = samples[:, :306], samples[REST:, 307]
     stepper = Stepper(engine := Engine(CONFIG, patient.scene.sensors, 1000.0))
     feed(stepper, meg[: REST // 2])
     engine.stage("theta").scorer.start()
     feed(stepper, meg[REST // 2 : REST])
     engine.stage("theta").scorer.stop()
-    engine.stage("target").frozen = True
+    engine.stage("target").frozen = engine.stage("theta").frozen = True
     out = feed(stepper, meg[REST:])["theta"]
     shown = np.maximum.accumulate(np.arange(FEEDBACK) * [not flags for flags in out.flags])
     settings = CONFIG.streams["theta"]
     sos = signal.butter(3, settings.band_hz, "band", fs=1000, output="sos")
     course = ideal_course(patient, meg - meg[0], sos)
-    power, pole = signal.sosfilt(sos, course) ** 2, np.exp(-2 / (1000 * settings.smoothing_s))
-    ideal = signal.sosfilt(np.tile([1 - pole, 0, 0, 1, -pole, 0], (2, 1)), power)[REST:]
+    stage = build_stage(settings.model_copy(update={"zscore": False}), Context(LAYOUT, None))
+    stage.process(SampleBlock(course[:REST, None], np.zeros(REST)))
+    stage.learn(stage.lesson()(frozenset()))
+    ideal = stage.process(SampleBlock(course[REST:, None], np.zeros(FEEDBACK))).data[:, 0]
     return np.corrcoef([truth, out.data[shown, 0], ideal])[0, 1:]
 
 

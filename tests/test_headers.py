@@ -209,3 +209,39 @@ def test_any_text_survives_or_is_replaced_with_a_warning(tmp_path):
     assert len(set(raw.annotations.description)) == len(texts)
     assert {each["ch_names"] for each in read} == {("Atemguertel-2",)}
     assert "'Atemgürtel' is 'Atemguertel-2'" in first and "'α-cue' is 'alpha-cue-2'" in second
+
+
+def test_a_sensors_file_in_another_spelling_or_with_fewer_channels(data, tmp_path, caplog):
+    raw = vendor_recording(data, "ctf")[1]
+    raw.copy().drop_channels(raw.copy().pick("mag").ch_names[0]).save(tmp_path / "s_raw.fif")
+    raw.rename_channels(lambda name: name.replace("-2908", "-4408"))
+    config = {"input": {"sensors": tmp_path / "s_raw.fif"}, "streams": {"out": DSSP}}
+    for out in (offline.process(raw, config, whole=True)["out"], offline.clean(raw, config)):
+        assert out.get_channel_types() == raw.get_channel_types()
+        np.testing.assert_array_equal(out.get_data("ref_meg"), raw.get_data("ref_meg"))
+        assert raw.copy().pick("mag").ch_names[0] in out.info["bads"]
+    assert "input.sensors lacks MLC11-4408" in caplog.text
+
+
+def test_a_second_sss_states_no_more_rank_than_the_first_left(sample, written):
+    assert (
+        rank(
+            written(
+                sample, low={"method": "sss", "int_order": 6}, out={"method": "sss", "from": "low"}
+            )
+        )
+        == 48
+    )
+
+
+def test_an_interpolated_channel_leaves_maxwell_filter_possible(sample, written):
+    out = written(sample.pick("meg").interpolate_bads(), out=DSSP)
+    assert rank(mne.preprocessing.maxwell_filter(out)) < 80
+
+
+def test_a_header_with_odd_dates_can_be_anonymized(data, tmp_path):
+    raw = vendor_recording(data, "ctf")[1]
+    FifContent(raw.info, lambda a, b: raw.get_data()[:, a:b].T, 10).save(
+        tmp_path / "a_raw.fif", True
+    )
+    assert mne.io.read_info(tmp_path / "a_raw.fif")["meas_date"].year == 2000

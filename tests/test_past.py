@@ -74,7 +74,7 @@ def test_applied_projectors_enter_every_lead_field(projected, told, tmp_path, ca
     assert scene.size(centred((out["clean"].get_data().T - given)[2000:])) < 0.02 * scene.size(
         given
     )
-    assert mne.compute_rank(out["clean"], "info") == {"meg": 303}
+    assert mne.compute_rank(out["clean"], "info") == {"meg": 306 if told == "nothing" else 303}
     assert ("lack 3 directions" in caplog.text) == (told == "nothing")
 
 
@@ -211,7 +211,7 @@ def test_the_datas_own_grade_rules(data, own, lent, tmp_path):
 
 def test_a_grade_without_its_coefficients_draws_a_warning(data, caplog):
     raw = vendor_recording(data, "ctf")[1]
-    processed(raw.pick("mag"), {"rois": BEAMFORMER})
+    assert processed(raw.pick("mag"), {"clean": DSSP})["clean"].compensation_grade == 3
     assert "grade 3, but not its coefficients" in caplog.text
 
 
@@ -225,7 +225,8 @@ def test_sensors_without_a_position_are_left_out_and_no_pose_is_made_up(blank, c
     out = offline.process(raw, config)["hfc"]
     assert out.ch_names == rest and f"no position for {lost}" in caplog.text
     assert out.info["dev_head_t"] is None
-    for whole in (offline.process(raw, config, whole=True)["hfc"], offline.clean(raw)):
+    wholes = offline.process(raw, config, whole=True)["hfc"], offline.clean(raw)
+    for whole in (*wholes, offline.apply(raw, "hfc")):
         assert whole.ch_names == raw.ch_names and whole.info["bads"] == [lost]
         assert whole.info["dev_head_t"] is None
         np.testing.assert_array_equal(whole.get_data([0]), raw.get_data([0]))

@@ -110,7 +110,7 @@ def feedback(tmp_path_factory):
     values = np.array([float(frame[2]) for frame in frames])
     assert samples[-1] - samples[0] > 39_000
     assert by_sample(blocks["auxiliary"], "stimulator")[samples].mean() > 0.1
-    r = np.corrcoef(values, by_sample(blocks["auxiliary"], "deep_amplitude")[samples] ** 2)[0, 1]
+    r = np.corrcoef(values, by_sample(blocks["auxiliary"], "deep_amplitude")[samples])[0, 1]
     print(f"Figures: r {r:.3f}")
     return SimpleNamespace(
         output=output, blocks=blocks, frames=frames, samples=samples, values=values, r=r

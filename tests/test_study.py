@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from harness.live import collect, joined, rtmeg, serving, unique, until
-from rtmeg.batch.replay import difference
-from rtmeg.config import as_json, parse_config, patch_config
+from rtmeg.config import as_json, difference, parse_config, patch_config
 from rtmeg.outputs.outlet import Outlet
 from tests.rig import CONFIG, Rig
 from tests.scenes import relative
@@ -54,9 +53,9 @@ def study(tmp_path_factory):
         service.feed(source, x[2000:4000])
         service.post("streams/alpha/baseline/stop")
         service.post("streams/rois/freeze")
-        for number, text in enumerate(["α-cue", "", "{COLON}"], 1):
+        for number, text in enumerate(["α-cue", "", "{COLON}", "a\tb\nc"], 1):
             cues.mark(text, source.next_time - number / 2)
-        collect(marks, 3)
+        collect(marks, 4)
         service.feed(source, x[4000:5000])
         service.patch(streams={"slow": {"lowpass_hz": 20}, "late": {"method": "sss"}})
         service.feed(source, x[5000:6000])
@@ -161,7 +160,7 @@ def test_export_adds_runs_to_a_bids_dataset(study, tmp_path):
     place = mne_bids.BIDSPath("01", "a", "nf", run="01", root=tmp_path, datatype="meg")
     raw = mne_bids.read_raw_bids(place)
     assert (raw.n_times, raw.info["nchan"], raw.info["meas_date"].year) == (6000, 153, 2000)
-    assert "alpha-cue" in raw.annotations.description
+    assert {"alpha-cue", "a b c", "STI/1"} < set(raw.annotations.description)
     assert mne_bids.read_raw_bids(place.update(run="02")).n_times == 5000
     derived = tmp_path / "derivatives" / "rtmeg" / "sub-01" / "ses-a" / "meg"
     assert mne.io.read_raw_fif(derived / "sub-01_ses-a_task-nf_run-01_proc-alpha_meg.fif")

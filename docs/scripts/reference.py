@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rtmeg.settings import sections
+from rtmeg.settings import protocol, sections
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.registry import METHODS
 
@@ -19,6 +19,10 @@ SECTIONS: dict[str, type[BaseModel]] = {
     "[publish]": sections.Publish,
     "[control]": sections.Control,
     "[record]": sections.Record,
+    "[protocol]": protocol.ProtocolSettings,
+    "{ kind, duration_s }": protocol.Period,
+    "{ repeat, blocks }": protocol.Rounds,
+    "[protocol.sham]": protocol.Sham,
     "[regions.NAME]": sections.Region,
     "[streams.NAME]": Stream,
 }
@@ -28,6 +32,8 @@ BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiv
 def values(schema: dict[str, Any]) -> str:
     if options := schema.get("anyOf"):
         return " or ".join(values(option) for option in options if option.get("type") != "null")
+    if "$ref" in schema:
+        return "section"
     if words := schema.get("enum") or ("const" in schema and [schema["const"]]):
         return ", ".join(f"`{json.dumps(word)}`" for word in words)
     if schema["type"] == "array":

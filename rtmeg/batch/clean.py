@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import mne
 import numpy as np
 
 from rtmeg.arrays import Array
@@ -101,7 +102,8 @@ class Cleaning:
         info, labels = whole.description.info, whole.description.labels
         assert info
         bads = [labels[columns[each]] for each in sorted(self.bads) if columns[each] >= 0]
-        bads += [name for name in self._sensors.unplaced if name in labels]  # they are not cleaned
+        meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=[])
+        bads += [labels[each] for each in meg if each not in columns]  # they are not cleaned
         changes = {"bads": list(dict.fromkeys([*info["bads"], *bads])), **recorded(CLEANING, info)}
         info = amended(info, changes).copy()
         fill_pose(info, self.trajectory.rows()[:, 1:])

@@ -21,6 +21,7 @@ from rtmeg.files.spool import Spool
 from rtmeg.files.text import distinct
 from rtmeg.files.xdf_reader import INPUT_STREAMS, XdfFile
 from rtmeg.flow.block import Layout
+from rtmeg.flow.feedback import SENT, SHOWN
 from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.pose import fill_pose, write_positions
 from rtmeg.geometry.records import amended, sss_rank
@@ -47,6 +48,7 @@ class Export:
         self._bads = sorted({name for event in file.events for name in event.get("bads", ())})
         self._track = whole.irregular.get(RECORDED)
         self.tracked = self._track is not None
+        self.feedback = [name for name in (SENT, SHOWN) if name in whole.irregular]
         info = self._info(whole)
         self._whole = replace(whole, description=replace(whole.description, info=info))
         self._companions = Companions(self._whole, self._spool)
@@ -118,6 +120,19 @@ class Export:
         times = self._whole.timeline.seconds(self._track.timestamps)
         write_positions(path, np.column_stack([times, self._track.samples[:, :9]]))
 
+    def write_feedback(self, name: str, path: Path) -> None:
+        """With each frame's `onset` in the seconds of the FIF files."""
+        labels, rows, stamps = self._whole.irregular[name]
+        table = np.column_stack([self._whole.timeline.seconds(stamps), stamps, rows])
+        np.savetxt(
+            path,
+            table,
+            "%.14g",
+            "\t",
+            header="\t".join(["onset", "timestamp", *labels]),
+            comments="",
+        )
+
     def warnings(self) -> list[str]:
         return [*self._whole.description.cautions, *dict.fromkeys(self._companions.warnings)]
 
@@ -138,7 +153,11 @@ def _rising(rows: Array) -> Array:
 def _without_identity(value: Any) -> Any:
     """Without the date, and without paths, which often hold a person's name."""
     if isinstance(value, dict):
-        return {key: _without_identity(item) for key, item in value.items() if key != "date"}
+        return {
+            key: _without_identity(item)
+            for key, item in value.items()
+            if key not in ("date", "participant", "head_shape")
+        }
     if isinstance(value, list):
         return [_without_identity(item) for item in value]
     return "(a path)" if isinstance(value, str) and Path(value).is_absolute() else value

@@ -1,6 +1,7 @@
 """The causal engine over a recording."""
 
 import contextlib
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -77,17 +78,31 @@ class Run:
 
     def run(self, progress: Progress) -> None:
         self._follow_tree()
+        markers = deque(sorted(each[:3] for each in self._recording.annotations))
         for parts in self.input.blocks(self._stepper.block_size, progress):
             if self.replay.due:
                 self._note_headers()
                 for held in self.replay.repeat():
                     self._keep(held)
                 self._follow_tree()
+            self._cue(parts, markers)
             self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
             self.trajectory.note(len(parts["raw"].data))
         for held in self._stepper.finish():
             self._keep(held)
         self._note_headers()
+
+    def _cue(
+        self, parts: Mapping[str, SampleBlock], markers: deque[tuple[float, float, str]]
+    ) -> None:
+        """Tell the engine of the markers and the triggers within its next block."""
+        engine, stamps = self.engine, parts["raw"].timestamps
+        while markers and (at := round(markers[0][0] * engine.sfreq) - engine.position) < len(
+            stamps
+        ):
+            engine.mark(markers.popleft()[2], float(stamps[max(0, at)]))
+        if triggers := parts.get("triggers"):
+            engine.triggered(self.input.aligner.layouts["triggers"].channels, triggers)
 
     def _spool(self, size: int, dtype: Any) -> Spool:
         return self._stack.enter_context(contextlib.closing(Spool(size, dtype, self._folder)))

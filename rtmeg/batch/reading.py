@@ -56,7 +56,9 @@ class AlignedRecording:
         """All channels in SI units, the sensors under their own names, with an info for all."""
         recording, aligner, sensors = self.recording, self.aligner, self.sensors
         source = recording.description
-        if source.exact and source.info and source.info.ch_names == list(source.labels):
+        own = source.info if source.exact else None
+        regraded = self._settings.compensation_grade is not None
+        if own and own is sensors.given and own.ch_names == list(source.labels) and not regraded:
             return recording
         labels, present = list(aligner.labels), aligner.columns >= 0
         for name, column in zip(sensors.names, aligner.columns, strict=True):
@@ -74,7 +76,9 @@ class AlignedRecording:
             samples[:, aligner.columns[present]] = meg[:, present]
             return samples
 
-        complete = stream_info(rest.description, info["bads"], sensors.given)
+        complete = stream_info(
+            rest.description, [*info["bads"], *(own["bads"] if own else ())], own or sensors.given
+        )
         return replace(rest, description=replace(rest.description, info=complete), read=read)
 
     def engine(self, config: Config) -> Engine:

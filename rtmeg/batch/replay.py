@@ -6,11 +6,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rtmeg.config import Config, as_json, patch_config
+import numpy as np
+
+from rtmeg.config import Config, as_json, difference, patch_config
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.files.recording import Recording
 from rtmeg.flow.block import SampleBlock
+from rtmeg.stages.common.base import Stage
 from rtmeg.stages.common.baseline import Baseline, Scorer
 from rtmeg.stages.common.spatial import SpatialStage
 
@@ -18,14 +21,6 @@ Document = Mapping[str, Any]
 REPEATED = ("config", "freeze", "refit", "baseline")
 OF_THE_INPUT = ("bads", "screen")
 """The keys of `[input]` that bear on recorded samples. The others say how to read a sender."""
-
-
-def difference(before: Any, after: Any) -> Any:
-    """The JSON merge patch that turns one value into the other."""
-    if not (isinstance(before, Mapping) and isinstance(after, Mapping)):
-        return after
-    keys = (key for key in {**before, **after} if before.get(key) != after.get(key))
-    return {key: difference(before.get(key), after.get(key)) for key in keys}
 
 
 def sample_of(event: Document, recording: Recording) -> int:
@@ -83,7 +78,11 @@ class Replay:
                 if old and (not ours or ours.get("method") != old.get("method")):
                     del patch[section][name]  # this config has no such thing to change
         # What is published or recorded has no bearing here, and may name a stream that goes.
-        outputs = {"publish": {"lsl": None}, "record": {"streams": None}}
+        outputs = {
+            "publish": {"lsl": None, "osc": None, "osc_streams": None},
+            "record": {"streams": None},
+            "protocol": None,
+        }
         if any(patch.values()):
             config: Config = patch_config(engine.tree.config, patch | outputs, Path.cwd())
             result = engine.propose(tree := engine.prepare(config)).run()
@@ -95,22 +94,22 @@ class Replay:
         stage = self._engine.stage(event["stream"])
         if event["event"] == "baseline" and stage.scorer:
             self._baseline(event, stage.scorer)
-        elif event["event"] == "freeze" and isinstance(stage, SpatialStage):
+        elif event["event"] == "freeze" and (stage.adaptive or isinstance(stage, SpatialStage)):
             self._freeze(event, stage)
-        elif event["event"] == "refit" and isinstance(stage, SpatialStage):
+        elif event["event"] == "refit":
             stage.forced = True
-            stage.forgetful |= event["forget"] and stage.fitter.remembers
+            stage.forgetful |= event["forget"] and stage.remembers
         else:
             return
         self.count += 1
 
-    def _freeze(self, event: Document, stage: SpatialStage) -> None:
+    def _freeze(self, event: Document, stage: Stage) -> None:
         """A live refit ends when it does, so only its recorded weights give the same operator."""
         name, config = event["stream"], self._engine.tree.config
         # To follow a head, weights need a covariance too, which takes data.
         bare = event.get("earlier") and self._engine.tree.tracker.tracking
         if event["weights"] and self._as_recorded(name) and not bare:
-            stage.adopt(event["weights"])
+            stage.restore({key: np.array(each) for key, each in event["weights"].items()})
         elif event.get("earlier"):
             self._postpone(event, round(config.refit.window_s * self._engine.sfreq))
             self.warnings.append(
@@ -129,8 +128,8 @@ class Replay:
     def _baseline(self, event: Document, scorer: Scorer) -> None:
         """The recorded values hold for the recorded settings. Others need their own."""
         name, action = event["stream"], event["action"]
-        if action == "start":
-            scorer.start()
+        if action in ("start", "abandon"):
+            scorer.start() if action == "start" else scorer.abandon()
             return
         same, retaken = self._as_recorded(name), False
         if action == "stop":
@@ -138,6 +137,7 @@ class Replay:
                 retaken = bool(scorer.stop())
         if same or not retaken:
             scorer.adopt(Baseline.model_validate(event["baseline"]))
+            scorer.loaded = False  # it is this run's own, whatever the date is now
         if not (same or retaken):
             self.warnings.append(
                 f"The baseline of '{name}' was taken with other settings, and not within this "

@@ -7,13 +7,16 @@ from rtmeg.cli.terminal import console, table
 from rtmeg.config import load_config
 from rtmeg.engine.engine import Engine
 from rtmeg.engine.regions import region_map
-from rtmeg.errors import RtmegError, listing
+from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.flow.description import Description
 from rtmeg.geometry.records import sss_rank
 from rtmeg.geometry.sensors import load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
 from rtmeg.outputs.keys import client_keys, read_key
+from rtmeg.service.readiness import refuse_unready
+from rtmeg.service.sham import Yoke
+from rtmeg.settings.protocol import ProtocolSettings
 from rtmeg.settings.sections import Input
 from rtmeg.stages.registry import needing_outside
 from rtmeg.tracking.hlc import HlcLocator, columns_of
@@ -30,6 +33,18 @@ def _live_input(settings: Input) -> Description | None:
             return None
         message = f"is not set, so the geometry must come from the stream, but {error.message}"
         raise RtmegError(message, "input.sensors") from error
+
+
+def _check_protocol(settings: ProtocolSettings, engine: Engine) -> list[str]:
+    if settings.sham:
+        Yoke(settings)
+    minutes = sum(period.duration_s for period in settings.plan) / 60
+    print(f"The protocol has {len(settings.plan)} blocks, and takes {minutes:.1f} minutes")
+    try:
+        refuse_unready(settings, engine)
+    except ConflictError as error:
+        return [f"The protocol cannot start at once: {error.message}"]
+    return []
 
 
 def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
@@ -58,6 +73,8 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         if config.head.tracking == "hlc" and not columns_of(source.labels):
             raise RtmegError(HlcLocator.silence, "head.tracking")
     engine = Engine(config, sensors, sfreq)
+    if config.protocol:
+        warnings += _check_protocol(config.protocol, engine)
     head = engine.tree.geometry.head
     bads = listing(list(engine.bad_channels())) or "none"
     print(f"{len(sensors)} MEG channels, checked at {sfreq:g} Hz; bad: {bads}")

@@ -41,6 +41,7 @@ class Scope(StrEnum):
     lab = "lab"
 
 
+SETUPS = "neurofeedback, bci, vns-suppression"
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML file.")]
 RecordingFile = Annotated[Path, Argument(help="An XDF file, or any recording that MNE reads.")]
 Out = Annotated[Path, Option(help="Folder for the results.")]
@@ -88,7 +89,8 @@ def options(
 @app.command()
 def demo(
     setup: Annotated[
-        Path | None, Argument(help="A folder with a service.toml, and perhaps a client.py to run.")
+        Path | None,
+        Argument(help=f"{SETUPS}, or a folder with a service.toml and perhaps a client.py."),
     ] = None,
     duration: Duration = None,
     browser: Annotated[bool, Option(help="Open the dashboard.")] = True,
@@ -99,6 +101,7 @@ def demo(
     speed: Speed = 1,
     patient: Carried = Metal.vns,
     moving: Moving = False,
+    client: Annotated[bool, Option(help="Run the set-up's client.py, and end with it.")] = True,
 ) -> None:
     """Run the service on a simulated patient with a stimulator or braces."""
     with contextlib.suppress(KeyboardInterrupt):
@@ -116,6 +119,7 @@ def demo(
                 speed,
                 patient.value,
                 moving,
+                client,
             )
         )
 
@@ -224,11 +228,14 @@ def report(
     config: OptionalConfig = None,
     anonymize: Anonymize = False,
     overwrite: Overwrite = False,
+    unblind: Annotated[
+        bool, Option("--unblind", help="Say whether the feedback was sham.")
+    ] = False,
 ) -> None:
     """Write one page on a recording: before and after cleaning, faults, movement and latency."""
     from rtmeg.cli import files
 
-    files.report(recording, out, config, anonymize, overwrite)
+    files.report(recording, out, config, anonymize, overwrite, unblind)
 
 
 @app.command()
@@ -295,17 +302,30 @@ def streams(
 @app.command()
 def init(
     source: Annotated[
-        str,
+        str | None,
         Argument(help="A recording, a table of sensors, a stream's name, or a buffer's HOST:PORT."),
-    ],
-    out: Annotated[Path, Option(help="The file to write.")] = Path("service.toml"),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(help="The file to write, by default service.toml; or a set-up's folder."),
+    ] = None,
     scope: Reach = Scope.machine,
     peers: Peers = None,
+    setup: Annotated[
+        str | None, Option(metavar="NAME", help=f"Copy out a whole set-up instead: {SETUPS}.")
+    ] = None,
 ) -> None:
-    """Write a commented config for a recording or a stream."""
-    from rtmeg.cli.init import write_config
+    """Write a commented config for a recording or a stream, or copy out a set-up."""
+    if setup and not source:
+        from rtmeg.cli.setups import copy_setup
 
-    write_config(source, out, scope.value, peers or [])
+        copy_setup(setup, out or Path(setup))
+    elif source and not setup:
+        from rtmeg.cli.init import write_config
+
+        write_config(source, out or Path("service.toml"), scope.value, peers or [])
+    else:
+        raise RtmegError("give either a recording or a stream, or --setup NAME.")
 
 
 @app.command()

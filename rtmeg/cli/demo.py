@@ -17,12 +17,14 @@ from rich.live import Live
 
 from rtmeg.app import Service
 from rtmeg.cli.messages import unblocked_messages
+from rtmeg.cli.setups import setup_folder
 from rtmeg.cli.signals import IMPATIENT
 from rtmeg.cli.terminal import console, table
 from rtmeg.config import Config, load_config, patch_config
 from rtmeg.errors import RtmegError
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.outputs.player import Chunk, Player
+from rtmeg.settings.text import read_text
 from rtmeg.simulation.patient import Patient
 from rtmeg.web.status import Status, status
 
@@ -42,18 +44,21 @@ def run_demo(
     speed: float,
     kind: str,
     moves: bool,
+    client: bool,
 ) -> int:
     """Returns the exit code: that of the set-up's client, if it has one."""
     logging.getLogger("rtmeg").setLevel(logging.WARNING)
+    own = setup is not None and (setup.exists() or setup.suffix or len(setup.parts) > 1)
+    setup = setup if own or setup is None else setup_folder(setup.name)
     path = DEFAULT if setup is None else setup / "service.toml" if setup.is_dir() else setup
-    folder = path.absolute().parent if setup else Path.cwd()
-    config, name = load_config(path), f"rtmeg-demo-{os.getpid()}"
+    folder = path.absolute().parent if own else Path.cwd()  # nothing is written into the package
+    config, name = load_config(path, folder), f"rtmeg-demo-{os.getpid()}"
     print("Simulating a patient and building the operators...")
     patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
     set_scope()  # liblsl reads its configuration when the first outlet is made
     player = Player(patient.description, markers=True)  # outlives the service, which reads it
     config = _for_simulator(config, name, folder, moves)  # last, so that its ports are still free
-    service = Service(config, folder, patient, IMPATIENT)
+    service = Service(config, folder, patient, IMPATIENT, read_text(path))
     with unblocked_messages(), service, _playing(player, patient, speed, service):
         address = service.runtime.outputs.publisher.address
         while (state := service.runtime.state())[0] != "streaming":
@@ -61,11 +66,13 @@ def run_demo(
                 raise RtmegError(state[1])
             service.wait(0.05)
         print(f"Dashboard: {service.url}   Streams: {address}   Ctrl-C stops the demo.")
+        if config.protocol:
+            print(f"The participant's page: {service.url}/participant")
         if browser:
             threading.Thread(target=webbrowser.open, args=[service.url], daemon=True).start()
         end = time.monotonic() + (float("inf") if duration is None else duration)
-        if setup and setup.is_dir() and (folder / "client.py").is_file():
-            return _run_client(folder / "client.py", address, service, end)
+        if client and setup and (setup / "client.py").is_file():
+            return _run_client(setup / "client.py", address, service, end)
         _show(service, patient, end)
     return 0
 

@@ -82,7 +82,12 @@ def clean(
 
 
 def report(
-    path: Path, out: Path | None, config_path: Path | None, anonymize: bool, overwrite: bool
+    path: Path,
+    out: Path | None,
+    config_path: Path | None,
+    anonymize: bool,
+    overwrite: bool,
+    unblind: bool,
 ) -> None:
     config = load_config(config_path) if config_path else parse_config({})
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
@@ -101,7 +106,9 @@ def report(
                 task = bar.add_task("Reading", total=1)
                 cleaning.run(lambda share: bar.update(task, completed=share))
             warnings = cleaning.warnings()
-        _write_report(out, None if anonymize else path.name, config, source, cleaning, warnings)
+        _write_report(
+            out, None if anonymize else path.name, config, source, cleaning, warnings, unblind
+        )
     _conclude(warnings, [out])
 
 
@@ -118,7 +125,13 @@ def export(
         else:
             paths = fif.targets(out, exported.streams, overwrite)
         written, warnings = [*paths.values(), events, *[positions] * exported.tracked], []
-        fif.refuse_existing(written, overwrite)
+        tracks = {
+            name: dataset.derived(name.replace(" ", ""), ".tsv")
+            if dataset
+            else out / f"{name.replace(' ', '_')}.tsv"
+            for name in exported.feedback
+        }
+        fif.refuse_existing(written := [*written, *tracks.values()], overwrite)
         for name, target in paths.items():
             content = exported.content(name, whole)
             if dataset and name == INPUT:
@@ -126,6 +139,8 @@ def export(
             else:
                 warnings += content.save(target, anonymize)
         exported.write_events(events, anonymize)
+        for name, target in tracks.items():
+            exported.write_feedback(name, target)
         if exported.tracked:
             exported.write_positions(positions)
         _conclude([*exported.warnings(), *warnings], written)
@@ -148,10 +163,11 @@ def _write_report(
     source: AlignedRecording,
     cleaning: Cleaning | None,
     warnings: list[str],
+    unblind: bool = False,
 ) -> None:
     from rtmeg.report.document import render  # Matplotlib is slow to import
 
-    path.write_text(render(name, config, source, cleaning, warnings), "utf-8", "replace")
+    path.write_text(render(name, config, source, cleaning, warnings, unblind), "utf-8", "replace")
 
 
 def _conclude(warnings: Iterable[str], written: Iterable[Path]) -> None:

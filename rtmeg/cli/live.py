@@ -7,16 +7,20 @@ from rtmeg.app import Service
 from rtmeg.cli.messages import unblocked_messages
 from rtmeg.cli.signals import IMPATIENT
 from rtmeg.config import load_config
+from rtmeg.settings.text import read_text
 
 log = logging.getLogger(__name__)
 
 
 def serve(path: Path) -> None:
     config, folder = load_config(path), path.absolute().parent
-    with unblocked_messages(), Service(config, folder, impatient=IMPATIENT) as service:
+    service = Service(config, folder, impatient=IMPATIENT, text=read_text(path))
+    with unblocked_messages(), service:
         runtime = service.runtime
         print(f"Dashboard and control: {service.url}")
         print(f"Streams: {runtime.outputs.publisher.address}")
+        if config.protocol:
+            print(f"The participant's page: {service.url}/participant")
         said: set[str] = set()
         while True:
             with runtime.lock:

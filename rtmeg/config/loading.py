@@ -16,14 +16,16 @@ from rtmeg.settings.stream import Stream
 from rtmeg.settings.text import read_text
 from rtmeg.stages.registry import METHODS
 
+SECRETS: dict[str, Any] = {"control": {"token"}, "protocol": {"sham": {"seed"}}}
 
-def load_config(path: Path) -> Config:
-    """Read a config file. Paths in it are relative to its folder."""
+
+def load_config(path: Path, folder: Path | None = None) -> Config:
+    """Read a config file. Paths in it are relative to `folder`, by default its own."""
     if path.suffix.lower() in (".fif", ".gz", ".xdf", ".sqd", ".con", ".ds"):
         raise RtmegError(f"{path} is a recording. The config, a TOML file, comes first.")
     text = read_text(path)
     try:
-        return parse_config(tomllib.loads(text), path.absolute().parent)
+        return parse_config(tomllib.loads(text), folder or path.absolute().parent)
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
@@ -53,6 +55,14 @@ def patch_config(config: Config, patch: Mapping[str, Any], folder: Path) -> Conf
     return parse_config(_merge(document, patch), folder)
 
 
+def difference(before: Any, after: Any) -> Any:
+    """The JSON merge patch that turns one value into the other."""
+    if not (isinstance(before, Mapping) and isinstance(after, Mapping)):
+        return after
+    keys = (key for key in {**before, **after} if before.get(key) != after.get(key))
+    return {key: difference(before.get(key), after.get(key)) for key in keys}
+
+
 def _outdated(stream: Stream, change: Mapping[str, Any]) -> set[str]:
     """The keys whose values belong to the method, or the variant of it, that `change` replaces."""
     if (method := fold(change.get("method", stream.method))) == stream.method:
@@ -63,8 +73,8 @@ def _outdated(stream: Stream, change: Mapping[str, Any]) -> set[str]:
 
 
 def as_json(config: Config) -> dict[str, Any]:
-    """With every key but the secret."""
-    return config.model_dump(mode="json", by_alias=True, exclude={"control": {"token"}})
+    """With every key but the secrets."""
+    return config.model_dump(mode="json", by_alias=True, exclude=SECRETS)
 
 
 def paths_in(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
@@ -92,9 +102,13 @@ def _key(error: ErrorDetails) -> str:
     parts = [str(part) for part in error["loc"]]
     if parts[:1] == ["streams"] and parts[2:3] and parts[2] in METHODS:
         del parts[2]
+    if parts[:2] == ["protocol", "blocks"]:  # users count from 1
+        parts = [
+            str(int(p) + 1) if p.isdecimal() else p for p in parts if p not in ("block", "rounds")
+        ]
     if error["type"] == "setting":
         return ".".join(filter(None, [*parts, error["ctx"]["key"]]))
-    depth = 3 if parts[:1] in (["streams"], ["regions"]) else 2
+    depth = {"streams": 3, "regions": 3, "protocol": 6}.get("".join(parts[:1]), 2)
     return ".".join(part for part in parts[:depth] if part != "[key]")
 
 

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from rtmeg import limits
 from rtmeg.errors import suggest
 from rtmeg.settings.base import Name, Settings, fold, problem
+from rtmeg.settings.protocol import ProtocolSettings
 from rtmeg.settings.sections import Control, Head, Input, Publish, Record, Refit, Region
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.registry import METHODS
@@ -45,6 +46,7 @@ class Config(Settings):
     publish: Publish = Publish()
     control: Control = Control()
     record: Record = Field(default={}, validate_default=True)
+    protocol: ProtocolSettings | None = None
     regions: Annotated[dict[Name, Region], Field(max_length=limits.REGIONS)] = {}
     streams: Annotated[dict[Name, StreamSettings], Field(max_length=limits.STREAMS)] = {}
 
@@ -83,6 +85,8 @@ class Config(Settings):
             self._need_region(self.head.source_region, "head.source_region")
         known = ["raw", "triggers", *self.streams]
         chosen = {"publish.lsl": self.publish.lsl, "record.streams": self.record.streams}
+        chosen["publish.osc_streams"] = self.publish.osc_streams
+        chosen["protocol.feedback"] = (self.protocol.feedback,) if self.protocol else ()
         for key, names in chosen.items():
             for name in set(names) - set(known):
                 raise problem(key, f"there is no stream '{name}'. {suggest(name, known)}")

@@ -1,6 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from rtmeg.arrays import Array
 from rtmeg.config import Config
 from rtmeg.engine.header import header
 from rtmeg.engine.job import Job, Result
+from rtmeg.engine.provenance import baseline_warnings
 from rtmeg.engine.schedule import Schedule
 from rtmeg.engine.tree import Tree, build_tree
 from rtmeg.errors import NotFoundError, RtmegError, suggest
@@ -128,6 +129,15 @@ class Engine:
             data = np.where(abs(data) < ABSURD, data, raw.data)
         return block.carrying(data, raw.flags - {WARMING_UP}), screened
 
+    def mark(self, label: str, timestamp: float) -> None:
+        for node in self.tree.nodes.values():
+            node.stage.mark(label, timestamp)
+
+    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
+        """Call it before `process`, with the same samples of the trigger channels."""
+        for node in self.tree.nodes.values():
+            node.stage.triggered(names, block)
+
     def head_due(self) -> HeadJob | None:
         """A measurement of the head's position, if it is time. Ask again once it has ended."""
         return self.tree.tracker.due(self.time, self._doubtful)
@@ -191,8 +201,9 @@ class Engine:
         now = self.time
         urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
         forced, interval = False, self.tree.config.refit.interval_s
+        for node in self.tree.nodes.values():
+            forced |= node.stage.forced or node.stage.forgetful
         for stage in self._spatial:
-            forced |= stage.forced or stage.forgetful
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
                 interval = min(interval, stage.longest_interval_s)
@@ -207,8 +218,8 @@ class Engine:
         if not hasty:
             self._diagnosed = now
         job = Job(*parts, proposal=False, skip_diagnosis=hasty)
-        for stage in self._spatial:
-            stage.forced = stage.forgetful = False
+        for node in self.tree.nodes.values():
+            node.stage.forced = node.stage.forgetful = False
         return job
 
     def prepare(self, config: Config) -> Tree:
@@ -248,6 +259,10 @@ class Engine:
             self.tree.tracker.followed(self.geometry.sensors.pose)
             self._compare_head()
         self.screen.install(result.diagnosis.predictor, result.bads)
+        for name in job.lessons:
+            self.stage(name).error = result.errors.get(name)
+            if (outcome := result.learnt.get(name)) is not None:
+                self.stage(name).learn(outcome)
         for name, snapshot in job.stages.items():
             stage, old = snapshot.stage, snapshot.fit
             stage.error = result.errors.get(name)
@@ -325,6 +340,9 @@ class Engine:
                 "operator_age_s": self.time - stage.fit.time,
                 "refit_duration_s": self._durations.get(name),
             }
+        elif stage.adaptive:
+            figures = {"frozen": stage.frozen, "warming_up": not stage.ready, "error": stage.error}
+            report |= {"adaptive": True, **figures}
         return report | stage.report().figures()
 
     def held_s(self, name: str) -> float:
@@ -339,7 +357,7 @@ class Engine:
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
-        found += self.past.warnings()
+        found += [*self.past.warnings(), *baseline_warnings(self.tree)]
         found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
         for name, node in self.tree.nodes.items():
             found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
@@ -348,7 +366,7 @@ class Engine:
                     f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
                     "For feedback, read from one that does not."
                 )
-            if isinstance(node.stage, SpatialStage) and (error := node.stage.error):
+            if error := node.stage.error:
                 found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
         return found
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rtmeg.engine.tree import Tree, blaming
 from rtmeg.errors import RtmegError
@@ -14,6 +14,7 @@ from rtmeg.flow.window import LEAST_SAMPLES, RECENT_S, Window
 from rtmeg.geometry.model import FOLLOWED_M, Geometry
 from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
 from rtmeg.quality.screen import Screen
+from rtmeg.stages.common.base import Lesson
 from rtmeg.stages.common.spatial import Fit, SpatialStage, continuing
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,8 @@ class Result:
     fits: dict[str, Fit] = field(default_factory=dict)
     followed: set[str] = field(default_factory=set)
     """Frozen stages whose new fit only follows the head."""
+    learnt: dict[str, Any] = field(default_factory=dict)
+    """What the lessons have returned."""
     errors: dict[str, str] = field(default_factory=dict)
     durations: dict[str, float] = field(default_factory=dict)
 
@@ -77,6 +80,7 @@ class Job:
         self._replaced = {channel for channel, at in screen.replaced.items() if at > since}
         self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
         self.stages: dict[str, StageSnapshot] = {}
+        self.lessons: dict[str, Lesson] = {}
         for name, node in tree.nodes.items():
             if isinstance(stage := node.stage, SpatialStage):
                 forced = stage.forced or stage.forgetful
@@ -85,6 +89,8 @@ class Job:
                     stage, stage.fit, stage.forgetful, frozen, forced, stage.position
                 )
                 self.stages[name] = snapshot
+            elif not (following or proposal) and (lesson := stage.lesson()):
+                self.lessons[name] = lesson
 
     def run(self, clock: Callable[[], float] | None = None) -> Result:
         """Fit every stage that needs it, parents first. A `clock` times each one."""
@@ -117,6 +123,11 @@ class Job:
             if clock:
                 result.durations[name] = clock() - start
             views[name] = upstream.below(fit.operator, fit.offset, fit.rank)
+        for name, lesson in self.lessons.items():
+            try:
+                result.learnt[name] = lesson(whitener.bads)
+            except (ArithmeticError, ValueError) as error:
+                result.errors[name] = str(error)
         return result
 
     def _diagnose(self, window: Window) -> Diagnosis:

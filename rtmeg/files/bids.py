@@ -4,15 +4,18 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
+import numpy as np
 
 from rtmeg import __version__
-from rtmeg.errors import RtmegError
+from rtmeg.errors import RtmegError, listing
 from rtmeg.files.fif import FifContent
 from rtmeg.files.text import distinct
+from rtmeg.flow.annotations import Annotation, marker_text
 from rtmeg.geometry.files import read_raw
 
 
@@ -29,6 +32,32 @@ def _library() -> Any:
     except ImportError as error:
         raise RtmegError('--bids needs mne-bids. Run `pip install "rtmeg[bids]"`.') from error
     return mne_bids
+
+
+def _tabular(content: FifContent) -> tuple[FifContent, list[str]]:
+    """With the triggers as annotations, and with texts that a TSV file can hold."""
+    annotations, changed = list[Annotation](), dict[str, str]()
+    for each in content.annotations:
+        if (
+            text := "(n/a)" if each.text == "n/a" else re.sub(r"[\t\n\r]", " ", each.text)
+        ) != each.text:
+            changed[each.text] = text
+        annotations.append(each._replace(text=text))
+    sfreq, step = content.info["sfreq"], round(10 * content.info["sfreq"])
+    if len(columns := mne.pick_types(content.info, stim=True, exclude=[])):
+        starts = range(0, content.n_samples, step)
+        codes = np.vstack(
+            [content.read(s, min(s + step, content.n_samples))[:, columns] for s in starts]
+        )
+        codes = np.nan_to_num(codes)
+        for at, line in np.argwhere((np.diff(codes, axis=0, prepend=0) != 0) & (codes != 0)):
+            name = content.info.ch_names[columns[line]]
+            annotations.append(
+                Annotation(at / sfreq, 0, f"{name}/{marker_text([codes[at, line]])}")
+            )
+    texts = listing([f"{old!r} is {new!r}" for old, new in changed.items()])
+    warnings = [f"BIDS cannot hold some markers' texts: {texts}."] * bool(changed)
+    return replace(content, annotations=annotations), warnings
 
 
 class Dataset:
@@ -67,7 +96,8 @@ class Dataset:
         library = _library()
         self._raw.root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self._raw.root) as folder, mne.use_log_level("error"):
-            found = content.save(path := Path(folder) / "input_raw.fif", anonymize)
+            content, respelt = _tabular(content)
+            found = respelt + content.save(path := Path(folder) / "input_raw.fif", anonymize)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of what no stream can know, such as the mains
                 library.write_raw_bids(read_raw(path), self._raw, overwrite=True, verbose="error")

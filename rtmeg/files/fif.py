@@ -16,6 +16,7 @@ from rtmeg.files.recording import Reader
 from rtmeg.files.text import distinct, replacements
 from rtmeg.flow.annotations import Annotation, annotated
 from rtmeg.flow.description import Description
+from rtmeg.geometry.records import NO_DATE
 
 
 def stream_info(
@@ -113,7 +114,7 @@ class FifContent:
             if names:
                 mne.rename_channels(info, names)
             if anonymize:
-                mne.io.anonymize_info(info)
+                _anonymize(info)
             raw = annotated(_Lazy(info, self.read, self.first_sample, self.n_samples), annotations)
             try:
                 raw.save(path, overwrite=True)
@@ -125,6 +126,16 @@ class FifContent:
             for kind, new in (("channels' names", names), ("markers' texts", texts))
             if new
         ]
+
+
+def _anonymize(info: mne.Info) -> None:
+    """MNE moves each of the header's dates alike, and fails if one then lies out of range."""
+    for block in (info["file_id"], info["meas_id"], *(r["block_id"] for r in info["proc_history"])):
+        if block:
+            block["secs"], block["usecs"] = NO_DATE
+    for record in info["proc_history"]:
+        record["date"] = NO_DATE
+    mne.io.anonymize_info(info)
 
 
 def _respelt(old: Annotation, names: Mapping[str, str], texts: Mapping[str, str]) -> Annotation:

@@ -10,8 +10,8 @@ from rtmeg.files.recording import Recording
 from rtmeg.flow.annotations import Annotation, FlagAnnotator, with_rejections
 
 Marks = Sequence[tuple[float, str]]
-UNANNOTATED = ("flags", "latency")
-"""Events that say nothing has happened at their moment."""
+UNANNOTATED = ("flags", "latency", "protocol")
+"""Events that mark no moment, or that have a marker of their own."""
 
 
 def placed_markers(stream: Recording, markers: Marks) -> tuple[list[Annotation], list[str]]:

@@ -8,6 +8,8 @@ import mne
 
 from rtmeg.flow.block import GAP, INVALID, ONSET, WARMING_UP
 
+NOTE = "note/"
+"""Before the text of an operator's note."""
 REJECTED = frozenset({GAP, INVALID, ONSET, WARMING_UP})
 """Flags of samples that may hold artifact, which no epoch should include."""
 

@@ -13,6 +13,7 @@ INVALID = "invalid"
 RECONFIGURED = "reconfigured"
 HEAD_MOVED = "head_moved"
 NO_BASELINE = "no_baseline"
+NO_MODEL = "no_model"
 UNRELIABLE = frozenset({WARMING_UP, ONSET, INVALID})
 """Flags of samples that nothing should learn from."""
 

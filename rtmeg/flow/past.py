@@ -10,11 +10,11 @@ from rtmeg.arrays import Array
 from rtmeg.flow.linear_map import Chain, LinearMap
 from rtmeg.geometry import records
 from rtmeg.geometry.noise import Whitener
-from rtmeg.geometry.projectors import as_projectors, projected_span, projector_fields, switched
+from rtmeg.geometry.projectors import DEPENDENT, projected_span, projector_fields, switched
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.limits import ABSURD
 from rtmeg.methods import rank
-from rtmeg.methods.linalg import orthonormal
+from rtmeg.methods.linalg import orthonormal, reject
 
 PROJECTED_SHARE = 0.25
 """Data that lack more of their directions have been through SSS or its like, not projectors."""
@@ -88,16 +88,19 @@ class Past:
         return settled
 
     def changes(self, info: mne.Info) -> records.Changes:
-        """For a header of the sensors: only what is known to be applied is called active."""
-        sensors = self.sensors
-        if self.found or not (sensors.stated or (self.settled and self.removed.size)):
-            idle = [
-                switched(each, False) if projector_fields([each], sensors).size else each
-                for each in info["projs"]
-            ]
-            found = self.removed if self.found else self.removed[:, :0]
-            return {"projs": idle + as_projectors(found, sensors.names, "Found in the data")}
-        return {}
+        """For a header of the sensors: only what is known to be applied is called active.
+
+        Directions that no projector explains stay out. They may come from an interpolated channel,
+        and MNE refuses to Maxwell filter data with an active projector.
+        """
+        sensors, projectors = self.sensors, []
+        if sensors.stated and not self.found:
+            return {}
+        for each in info["projs"]:
+            span = projected_span(projector_fields([each], sensors), sensors.projected_without)
+            applied = self.settled and np.linalg.norm(reject(span, self.removed)) < DEPENDENT
+            projectors.append(switched(each, bool(applied)) if span.size else each)
+        return {"projs": projectors}
 
     def warnings(self) -> list[str]:
         if self.found and self.filtered_rank:
@@ -108,6 +111,6 @@ class Past:
         if self.found:
             return [
                 f"The data lack {self.removed.shape[1]} directions, as after projectors or "
-                "interpolation, though no header says so. Lead fields lack them too."
+                "interpolation, though no header says so. rtmeg's lead fields lack them too."
             ]
         return []

@@ -22,6 +22,7 @@ NOISE = {"mag": 1e-13, "grad": 1e-11}
 OF_THE_SAMPLES = (
     *("sfreq", "highpass", "lowpass", "maxshield", "meas_date", "meas_id", "utc_offset"),
     *("subject_info", "experimenter", "description", "proj_id", "proj_name"),
+    *("acq_pars", "acq_stim", "events"),
 )
 """Keys of a measurement info that a sensors file cannot lend to other samples."""
 UNKNOWN = dict.fromkeys(("meas_date", "subject_info", "experimenter", "description"))
@@ -63,6 +64,7 @@ class Sensors:
         theirs = own or info
         known = {key: theirs[key] for key in OF_THE_SAMPLES if key in theirs} if stated else UNKNOWN
         self.info = mne.Info(self.info, **known, proc_history=[])
+        graded = [dict(channel) for channel in self.info["chs"]]
         self._set_grade(compensation_grade)
         pose = self.info["dev_head_t"]
         self.registered = pose is not None and not np.allclose(pose["trans"], np.eye(4))
@@ -93,6 +95,8 @@ class Sensors:
             "proc_history": theirs["proc_history"] if stated else [],
             "bads": list(dict.fromkeys([*self.info["bads"], *(self.names[i] for i in self.bads)])),
         }
+        if compensation_grade is None:
+            self._done["chs"] = graded  # even where lead fields cannot follow it
 
     def _set_grade(self, wanted: int | None) -> None:
         grade = self.info.compensation_grade or 0

@@ -56,6 +56,12 @@ class Aligner:
             c for c in rest if source.types[c] in TRIGGER_TYPES or normalise(labels[c]) in triggers
         ]
         self.extras = {"triggers": fired, "auxiliary": [c for c in rest if c not in fired]}
+        placed = {normalise(name) for name in (*sensors.unplaced, *sensors.info.ch_names)}
+        meg = (labels[c] for c in rest if source.exact and source.types[c] in ("mag", "grad"))
+        if unknown := [name for name in meg if normalise(name) not in placed]:
+            self._warnings.append(
+                f"input.sensors lacks {listing(unknown)}, so no stream uses them."
+            )
         self.layouts = {
             "triggers": self._layout("trigger", labels, fired),
             "auxiliary": self._layout("auxiliary", labels, self.extras["auxiliary"]),

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.batch.replay import REPEATED, difference, sample_of
+from rtmeg.batch.replay import REPEATED, sample_of
+from rtmeg.config import difference
 from rtmeg.files.recording import Recording
 from rtmeg.flow import block
 from rtmeg.flow.annotations import REJECTED, Annotation, FlagAnnotator
@@ -23,6 +24,7 @@ MEANINGS = {
     block.ONSET: "New interference may have got through",
     block.WARMING_UP: "Not yet fitted, or a filter was settling",
     block.NO_BASELINE: "Z-scores were 0, for want of a baseline",
+    block.NO_MODEL: "The decoder had not been trained",
     block.RECONFIGURED: "The settings had changed",
     "dropped": "Recorded, but too late for the live streams",
 }
@@ -117,11 +119,15 @@ def live_service(recording: Recording) -> str:
 def _actions(recording: Recording) -> list[tuple[str, str]]:
     rows, config = [], None
     for event in (each for each in recording.events if each["event"] in REPEATED):
+        if event.get("by_protocol"):
+            continue
         if event["event"] == "config":
             keys: list[str] = list(_keys(difference(config, event["config"]))) if config else []
             config, text = event["config"], keys and f"Changed {', '.join(keys)}"
         elif event["event"] == "baseline":
-            verb = {"start": "Began", "stop": "Ended", "load": "Loaded"}[event["action"]]
+            verb = {"start": "Began", "stop": "Ended", "load": "Loaded"}.get(
+                event["action"], "Gave up"
+            )
             text = f"{verb} the baseline of {event['stream']}"
         elif event["event"] == "freeze":
             text = f"{'Froze' if event['frozen'] else 'Unfroze'} {event['stream']}"

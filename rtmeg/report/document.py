@@ -11,7 +11,7 @@ from rtmeg.config import Config
 from rtmeg.files.page import page
 from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.head import USUAL_ORIGIN_MM
-from rtmeg.report import circumstances
+from rtmeg.report import circumstances, study
 from rtmeg.report.markup import counted, paragraph, section, table
 from rtmeg.report.signals import Signals
 
@@ -28,6 +28,7 @@ def render(
     source: AlignedRecording,
     cleaning: Cleaning | None,
     warnings: list[str],
+    unblind: bool = False,
 ) -> str:
     """Without a `name`, the page tells neither the file nor the date."""
     recording, sfreq = source.recording, source.recording.description.sfreq
@@ -55,6 +56,8 @@ def render(
         paragraph(summary),
         *(paragraph(text if name else _unnamed(text, source), "warning") for text in warnings),
         paragraph(LIMITS, "quiet") * bool(cleaning),
+        *study.runs(recording, name is not None, unblind),
+        study.notes(recording),
         *signals.sections(),
         section("Flagged time", *flagged),
         section("Bad channels", table(("Channel", "Reason"), bads, "There are none.")),

@@ -17,12 +17,14 @@ def paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
-def table(heads: Sequence[str], rows: Sequence[Sequence[object]], none: str) -> str:
+def table(
+    heads: Sequence[str], rows: Sequence[Sequence[object]], none: str, most: int = MOST_ROWS
+) -> str:
     """Or the sentence `none`, if there are no rows."""
     if not rows:
         return paragraph(none)
-    cells = ("".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows[:MOST_ROWS])
-    more = paragraph(f"{len(rows) - MOST_ROWS} more follow.", "quiet") * (len(rows) > MOST_ROWS)
+    cells = ("".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows[:most])
+    more = paragraph(f"{len(rows) - most} more follow.", "quiet") * (len(rows) > most)
     return html_table(heads, (f"<tr>{each}</tr>" for each in cells)) + more
 
 

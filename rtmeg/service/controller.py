@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtmeg.config import Config, patch_config, paths_in
 from rtmeg.engine.engine import Engine
-from rtmeg.errors import ConflictError, RtmegError
-from rtmeg.files.names import portable
+from rtmeg.engine.tree import Tree
+from rtmeg.errors import ConflictError, RtmegError, listing
+from rtmeg.flow.annotations import NOTE
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.source import Marker
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.runtime import Runtime
-from rtmeg.stages.common.baseline import Baseline, Scorer, read_baseline
-from rtmeg.stages.common.spatial import SpatialStage
 
 SENSOR_KEYS = {"sensors", "sensors_unit", "compensation_grade"}
 LIVE_KEYS = {
@@ -34,7 +36,7 @@ class Controller:
         self._runtime = runtime
         self._folder = folder
 
-    def patch(self, patch: Mapping[str, Any]) -> Config:
+    def patch(self, patch: Mapping[str, Any], discard: bool | None = None) -> Config:
         """Build the changed streams beside the running ones, then switch between two blocks."""
         runtime = self._runtime
         with runtime.changing:
@@ -47,7 +49,7 @@ class Controller:
             if any(
                 getattr(config.input, k) != getattr(runtime.config.input, k) for k in SENSOR_KEYS
             ):
-                self._replace_sensors(config, engine)
+                self._replace_sensors(config, engine, discard)
                 return config
             if config.input != runtime.config.input:
                 aligner = self._aligner(config, engine.sensors)
@@ -61,6 +63,7 @@ class Controller:
                     f"these settings cannot be fitted ({error}).", "streams"
                 ) from error
             with runtime.lock:
+                self._ask(config, tree, discard)
                 runtime.flush(staying=tree)
                 engine.install(result)
                 runtime.config, runtime.aligner = config, aligner
@@ -77,13 +80,14 @@ class Controller:
             aligner.split(old.last)  # a wrong unit is refused now, not at the next block
         return aligner
 
-    def _replace_sensors(self, config: Config, old: Engine) -> None:
+    def _replace_sensors(self, config: Config, old: Engine, discard: bool | None) -> None:
         """Another file is another session, so nothing that was learnt carries over."""
         runtime, description = self._runtime, self._runtime.description
         own = (description.info, description.exact) if description else (None, False)
         sensors = load_sensors(config.input, *own)
         aligner, engine = self._aligner(config, sensors), Engine(config, sensors, old.sfreq)
         with runtime.lock:
+            self._ask(config, None, discard)
             engine.succeed(old)
             runtime.config = config
             runtime.switch(engine, aligner)
@@ -96,6 +100,9 @@ class Controller:
                 if key not in live and value != getattr(getattr(old, section), key):
                     message = "cannot change while the service runs. Edit the file and restart."
                     raise RtmegError(message, f"{section}.{key}")
+        if (new.protocol and new.protocol.sham) != (old.protocol and old.protocol.sham):
+            message = "cannot change while the service runs. Edit the file and restart."
+            raise RtmegError(message, "protocol.sham")
         folders = [f.resolve() for f in (self._folder, old.record.folder, *old.control.folders)]
         for key, path in sorted(set(paths_in(new)) - set(paths_in(old))):
             try:
@@ -107,84 +114,47 @@ class Controller:
                 message = "lies outside the config's folder. Move the file there, or add its"
                 raise RtmegError(f"{message} folder to control.folders and restart.", key)
 
-    def _adaptive(self, name: str) -> SpatialStage:
-        stage = self._runtime.running_engine().stage(name)
-        if not isinstance(stage, SpatialStage):
-            raise ConflictError(f"'{name}' has no operator to fit. Name a spatial stream.")
-        return stage
+    def _ask(self, config: Config, staying: Tree | None, discard: bool | None) -> None:
+        """Refuse a change that would cost more than the caller has agreed to."""
+        runtime = self._runtime
+        old = runtime.running_engine().tree.nodes
+        going = [n for n, node in old.items() if not staying or staying.nodes.get(n) is not node]
+        run = runtime.protocol
+        if run and run.active and (config.protocol != run.settings or set(going) & {*run.streams}):
+            raise ConflictError("this would change the running protocol. End the run first.")
+        lost = {name: what for name in going if (what := old[name].stage.keeps())}
+        text = listing([f"{what} of '{name}'" for name, what in lost.items()])
+        # Programs have long been able to discard a baseline without a word.
+        asked = discard is False or (discard is None and any(not old[n].stage.scorer for n in lost))
+        if lost and asked:
+            raise ConflictError(f"this change would discard {text}.", "discard")
+        if lost and discard is None:
+            runtime.notes.report(f"A change of the config discards {text}.")
 
     def freeze(self, name: str, frozen: bool) -> None:
         with self._runtime.lock:
-            stage = self._adaptive(name)
-            if frozen and stage.fit and stage.fit.warming_up:
-                raise ConflictError(f"'{name}' is still warming up. Freeze it once it has a fit.")
-            stage.frozen = frozen
-            weights = stage.weights() if frozen else None
-            self._runtime.outputs.note("freeze", stream=name, frozen=frozen, weights=weights)
+            self._runtime.actions().freeze(name, frozen)
 
     def refit(self, name: str, forget: bool = False) -> None:
         with self._runtime.lock:
-            stage = self._adaptive(name)
-            if forget and not stage.fitter.remembers:
-                message = f"'{name}' has no memory to clear."
-                raise ConflictError(f"{message} Name a stream that remembers interference.")
-            stage.forced = True
-            stage.forgetful |= forget
-            self._runtime.outputs.note("refit", stream=name, forget=forget)
-
-    def _scorer(self, name: str) -> Scorer:
-        if (scorer := self._runtime.running_engine().stage(name).scorer) is None:
-            raise ConflictError(f"'{name}' takes no baseline. Name a power stream.")
-        return scorer
+            self._runtime.actions().refit(name, forget)
 
     def baseline(self, name: str, collect: bool) -> None:
         with self._runtime.lock:
-            scorer = self._scorer(name)
-            if collect:
-                scorer.start()
-                self._runtime.outputs.note("baseline", stream=name, action="start")
-            else:
-                self._note_baseline(name, "stop", scorer.stop())
+            actions = self._runtime.actions()
+            actions.start_baseline(name) if collect else actions.stop_baseline(name)
 
-    def _note_baseline(self, name: str, action: str, baseline: Baseline) -> None:
-        values = baseline.model_dump()
-        self._runtime.outputs.note("baseline", stream=name, action=action, baseline=values)
-
-    def _portable(self, name: str) -> str:
-        if (usable := portable(name, "name")) != name:
-            self._runtime.notes.report(
-                f"Not every system allows the name '{name}'; it is '{usable}'."
-            )
-        return usable
-
-    def _baseline_file(self, file: str) -> Path:
-        folder = self._runtime.config.record.folder
-        path = folder / f"{self._portable(file).removesuffix('.json')}.json"
-        if path.resolve().parent != folder.resolve():
-            raise RtmegError("leads out of record.folder. Choose another.", "name")
-        return path
-
-    def save_baseline(self, name: str, file: str) -> None:
-        if (baseline := self._scorer(name).baseline) is None:
-            raise ConflictError(f"'{name}' has no baseline. Take one first.")
-        path = self._baseline_file(file)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("x", encoding="utf-8") as out:
-                out.write(baseline.model_dump_json(indent=1))
-        except OSError as error:
-            message = f"cannot write {path.name}: {error.strerror}. Choose another name."
-            raise ConflictError(message, "name") from error
-
-    def load_baseline(self, name: str, file: str) -> None:
-        scorer = self._scorer(name)
-        baseline = read_baseline(self._baseline_file(file), "name")
-        with self._runtime.lock:
-            scorer.adopt(baseline, "name")
-            self._note_baseline(name, "load", baseline)
+    def note(self, text: str, timestamp: float | None) -> float:
+        """Publish and record it as a marker, by default at the newest sample. Returns its time."""
+        runtime = self._runtime
+        with runtime.lock:
+            if not runtime.engine or (newest := runtime.counters.last_timestamp) is None:
+                raise ConflictError("no sample has come that a note could belong to.")
+            runtime.mark(Marker(f"{NOTE}{text}", at := min(timestamp or np.inf, float(newest))))
+        return at
 
     def start_recording(self, name: str | None) -> None:
-        self._runtime.outputs.start_recording(self._runtime.lock, name and self._portable(name))
+        self._runtime.outputs.start_recording(self._runtime.lock, name)
 
     def stop_recording(self) -> None:
         with self._runtime.lock:

@@ -9,6 +9,8 @@ from rtmeg.flow.block import SampleBlock
 SPAN_S = 6.0
 IDLE_S = 3.0
 """Nothing is kept once no page has asked for this long."""
+MARKERS = 200
+"""The latest are kept, with their timestamps."""
 
 
 def _length(blocks: Mapping[str, SampleBlock]) -> int:
@@ -20,6 +22,7 @@ class Display:
 
     def __init__(self) -> None:
         self._blocks: deque[Mapping[str, SampleBlock]] = deque()
+        self.markers: deque[tuple[float, str]] = deque(maxlen=MARKERS)
         self._count = 0
         self._most = 0.0
         self._asked = -IDLE_S

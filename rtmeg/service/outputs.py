@@ -1,4 +1,4 @@
-"""Everywhere that blocks go: ZeroMQ, LSL outlets, the recording and the dashboard."""
+"""Everywhere that blocks go: ZeroMQ, LSL outlets, OSC, the recording and the pages."""
 
 import threading
 from collections.abc import Mapping
@@ -14,23 +14,34 @@ from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError
 from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.flow.description import Description
+from rtmeg.flow.feedback import SENT, SENT_COLUMNS, SHOWN, SHOWN_COLUMNS, Frame, track_layout
 from rtmeg.flow.position import RECORDED, position_layout
+from rtmeg.outputs.osc import OscSender
 from rtmeg.outputs.outlet import Outlet
 from rtmeg.outputs.publisher import Publisher
 from rtmeg.outputs.recorder import Recorder
 from rtmeg.service.display import Display
+from rtmeg.service.participant import FrameBoard
 from rtmeg.stages.common.base import Stage
-from rtmeg.stages.common.spatial import SpatialStage
 
 MARKERS = Layout("marker", ("marker",), ("stim",), ("",), 0.0)
 INPUT = ("raw", "triggers", "auxiliary")
+
+
+def recorded_weights(stage: Stage) -> dict[str, Any] | None:
+    """What it has learnt, as JSON. A matrix between sensors would hold up the block path."""
+    arrays = None if stage.layout.kind == "sensor" else stage.arrays()
+    return {key: each.tolist() for key, each in arrays.items()} if arrays else None
 
 
 class Outputs:
     """Every method runs under the service's lock, unless it takes that as an argument."""
 
     def __init__(self, config: Config) -> None:
+        osc = config.publish.osc
+        self._osc = OscSender(osc, config.publish.osc_streams) if osc else None
         self.publisher = Publisher(config.publish)
+        self.board = FrameBoard()
         self.display = Display()
         self.recorder: Recorder | None = None
         self.recorders: list[Recorder] = []
@@ -64,6 +75,9 @@ class Outputs:
             self._recorded[RECORDED] = replace(
                 Description.of_layout(RECORDED, layout), format="double64"
             )
+        for name, columns in (SENT, SENT_COLUMNS), (SHOWN, SHOWN_COLUMNS):
+            track = Description.of_layout(name, track_layout(columns))
+            self._recorded[name] = replace(track, format="double64")
         if (old := self.recorder) and old.active:
             if renewed and old.begun:  # one file holds one input layout
                 old.stop()
@@ -117,7 +131,26 @@ class Outputs:
         for name, (_, outlet) in self._outlets.items():
             if block := blocks.get(name):
                 outlet.push(block.data, block.timestamps)
+        if self._osc:
+            self._osc.send(blocks)
         self.display.add(blocks)
+
+    def show(self, frame: Frame, fed_s: float | None = None) -> None:
+        """A frame of feedback comes with the seconds of feedback so far, and is recorded."""
+        self.board.show(frame)
+        if self._osc:
+            self._osc.show(frame)
+        if self.recorder and fed_s is not None:
+            row = [frame.block, frame.level, frame.success, frame.rewards, frame.held, fed_s]
+            self.recorder.add({SENT: SampleBlock(np.array([row]), np.array([frame.timestamp]))})
+
+    def close(self) -> None:
+        self.board.close()
+        self.publisher.close()
+        if self._osc:
+            self._osc.close()
+        if self.recorder:
+            self.recorder.stop()
 
     def mark(self, label: str, timestamp: float, value: float | None = None) -> None:
         try:
@@ -126,6 +159,9 @@ class Outputs:
             value = 0.0
         block = SampleBlock(np.nan_to_num([[value]]), np.array([timestamp]))
         self.publisher.send({"markers": block}, [label])
+        self.display.markers.append((timestamp, label))
+        if self._osc:
+            self._osc.mark(label)
         if self.recorder:
             self.recorder.marker(label, timestamp)
 
@@ -154,10 +190,14 @@ class Outputs:
 
     def _note_state(self, name: str, stage: Stage) -> None:
         """What was done to a stream before the recording began."""
-        if isinstance(stage, SpatialStage) and stage.frozen:
-            self.note("freeze", stream=name, frozen=True, weights=stage.weights(), earlier=True)
+        if stage.frozen:
+            self.note(
+                "freeze", stream=name, frozen=True, weights=recorded_weights(stage), earlier=True
+            )
         if stage.scorer and (baseline := stage.scorer.baseline):
-            self.note("baseline", stream=name, action="load", baseline=baseline.model_dump())
+            self.note(
+                "baseline", stream=name, action="load", baseline=baseline.model_dump(mode="json")
+            )
         if stage.scorer and stage.scorer.collected_s is not None:
             self.note("baseline", stream=name, action="start")
 

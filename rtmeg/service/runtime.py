@@ -23,8 +23,11 @@ from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.source import Marker
 from rtmeg.limits import STALL_S
+from rtmeg.outputs.recorder import Recorder
+from rtmeg.service.actions import Actions
 from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
+from rtmeg.service.protocol import ProtocolRun
 from rtmeg.service.worker import Worker
 from rtmeg.tracking.tracker import Outcome
 
@@ -32,6 +35,8 @@ log = logging.getLogger(__name__)
 State = Literal["waiting", "streaming", "stalled", "error"]
 TIMED_S = 2.0
 """The latency of the last thousand blocks is recorded this often, in seconds of input."""
+LAST_FRAMES_S = 1.5
+"""A run's recording goes on this long, for the participant's page to say what it drew last."""
 
 
 @dataclass
@@ -71,6 +76,11 @@ class Runtime:
         self.problem: tuple[State, str] | None = ("waiting", "Starting.")
         """Why no samples flow, if the acquisition knows."""
         self.notes = Notes()
+        self.protocol: ProtocolRun | None = None
+        """The present run, or else the last one."""
+        self.protocol_recorder: Recorder | None = None
+        """A recording that ends with that run."""
+        self._running_until = 0.0
         self._closed = False
         self._timed = 0
         self._last: Mapping[str, SampleBlock] = {}
@@ -103,6 +113,8 @@ class Runtime:
     def switch(self, engine: Engine, aligner: Aligner | None) -> None:
         """Go on with these. Call it under `lock`."""
         self.flush()
+        if engine is not self.engine:
+            self._end_protocol("the input changed its rate or its sensors")
         self.engine, self.aligner = engine, aligner
         if aligner:
             engine.attach(aligner.layouts["auxiliary"])
@@ -141,6 +153,14 @@ class Runtime:
             raise ConflictError("the streams exist only once the input has been found. Start it.")
         return self.engine
 
+    def actions(self) -> Actions:
+        return Actions(self.running_engine(), self.outputs)
+
+    def _end_protocol(self, cause: str) -> None:
+        if self.protocol and self.protocol.active:
+            self.protocol.end(cause)
+            self.notes.report(f"The protocol has ended early, as {cause}.")
+
     def deliver(self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner) -> bool:
         """The block path. False if the channels have changed since `by` aligned these `parts`."""
         raw, counters = parts["raw"], self.counters
@@ -148,6 +168,8 @@ class Runtime:
             assert self.engine and self.aligner
             if by is not self.aligner and not np.array_equal(by.columns, self.aligner.columns):
                 return False
+            if triggers := parts.get("triggers"):
+                self.engine.triggered(by.layouts["triggers"].channels, triggers)
             blocks = {**parts, **self.engine.process(raw, parts.get("auxiliary"))}
             self.outputs.send(blocks)
             counters.latencies.append(time.perf_counter() - arrival)
@@ -156,6 +178,8 @@ class Runtime:
             counters.last_timestamp = raw.timestamps[-1]
             if recorder := self.outputs.recorder:
                 recorder.add(blocks | {"raw": blocks["raw"]._replace(data=raw.data)})
+            if self.protocol:
+                self.protocol.step(blocks)
             self._last = blocks
             self._dispatch()
         return True
@@ -164,6 +188,7 @@ class Runtime:
         with self.lock:
             if self.engine and not self._closed:
                 self.outputs.mark(*marker)
+                self.engine.mark(*marker[:2])
 
     def flush(self, staying: Tree | None = None) -> None:
         """Publish and record what streams with a look-ahead hold back. Call it under `lock`."""
@@ -213,6 +238,10 @@ class Runtime:
                 worker.supervise(self.config.refit.timeout_s)
             self._dispatch()
             self._record_latency()
+            if self.protocol and self.protocol.active:
+                self._running_until = time.monotonic() + LAST_FRAMES_S
+            elif self.protocol_recorder and time.monotonic() > self._running_until:
+                self.protocol_recorder.stop()
 
     def _record_latency(self) -> None:
         recorder, counters = self.outputs.recorder, self.counters
@@ -240,7 +269,6 @@ class Runtime:
             self.worker.stop()
             self.head_worker.stop()
             self.flush()
+            self._end_protocol("the service stopped")
             self._closed = True
-            self.outputs.publisher.close()
-            if recorder := self.outputs.recorder:
-                recorder.stop()
+            self.outputs.close()

@@ -1,5 +1,6 @@
 """The sections of a config file, apart from its streams."""
 
+import re
 from pathlib import Path
 from typing import Literal, Self
 
@@ -199,11 +200,19 @@ class Publish(Settings):
     """Streams to offer as LSL outlets too. An outlet listens on all network interfaces."""
     lsl_prefix: Text = "rtmeg-"
     """Put before a stream's name to name its outlet."""
+    osc: Text | None = None
+    """`HOST:PORT` to which to send OSC messages: markers, and a protocol's feedback."""
+    osc_streams: Names = ()
+    """Streams whose newest sample is sent there too."""
 
     @model_validator(mode="after")
     def _clients_need_key(self) -> Self:
         if self.curve_clients and not self.curve_key:
             raise problem("curve_key", "is needed with curve_clients. Make one with `rtmeg keys`.")
+        if self.osc_streams and not self.osc:
+            raise problem("osc", 'is needed with osc_streams. Write it like "127.0.0.1:9000".')
+        if self.osc and not re.fullmatch(r"(\[[^]]+]|[^:/\s]+):(?!0+$)\d{1,5}", self.osc):
+            raise problem("osc", 'is no address. Write it like "127.0.0.1:9000".')
         return self
 
 

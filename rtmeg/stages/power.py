@@ -8,28 +8,18 @@ from pydantic import Field
 from rtmeg.arrays import Array
 from rtmeg.flow.block import SampleBlock
 from rtmeg.methods import filters
-from rtmeg.settings.base import Location
-from rtmeg.settings.stream import Band
 from rtmeg.stages.common.base import Context, Method, Report
-from rtmeg.stages.common.baseline import Scorer, read_baseline
+from rtmeg.stages.common.baseline import Scorer
+from rtmeg.stages.common.scored import BaselineReport, Scored, baseline_report, make_scorer
 from rtmeg.stages.common.temporal import TemporalStage, below_nyquist, feature_layout
 
 
-class Power(Band):
+class Power(Scored):
     """Mean square in a band, or its z-score against a baseline."""
 
     method: Literal["power"]
     smoothing_s: float = Field(0.25, ge=0.001, le=60)
     """Mean delay of the averaging."""
-    zscore: bool = False
-    """Publish z-scores. Until a baseline exists they are 0 and flagged `no_baseline`."""
-    baseline: Location | None = None
-    """A saved baseline to start with."""
-
-
-class PowerReport(Report):
-    baseline: Literal["none", "collecting", "ready"]
-    baseline_s: float | None = None
 
 
 class PowerStage(TemporalStage):
@@ -45,9 +35,7 @@ class PowerStage(TemporalStage):
         super().__init__(context, delay, self._band)
         units = tuple("" if settings.zscore or not u else f"({u})^2" for u in source.units)
         self.layout = feature_layout(self.layout, source.channels, units)
-        self.scorer = Scorer(source.channels, settings.band_hz, source.sfreq, settings.zscore)
-        if settings.baseline:
-            self.scorer.adopt(read_baseline(settings.baseline, "baseline"), "baseline")
+        self.scorer = make_scorer(settings, source)
 
     def _transform(self, samples: Array) -> Array:
         return self._mean(self._band(samples) ** 2)
@@ -56,11 +44,7 @@ class PowerStage(TemporalStage):
         return self.scorer(block)
 
     def report(self) -> Report:
-        if (collected := self.scorer.collected_s) is not None:
-            return PowerReport(baseline="collecting", baseline_s=collected)
-        if self.scorer.baseline is None:
-            return PowerReport(baseline="none")
-        return PowerReport(baseline="ready", baseline_s=self.scorer.baseline.duration_s)
+        return baseline_report(self.scorer)
 
 
-METHOD = Method(Power, PowerStage, PowerReport)
+METHOD = Method(Power, PowerStage, BaselineReport)

@@ -23,9 +23,12 @@ NAMES = (
     "lcmv",
     "minimum_norm",
     "filter",
+    "envelope",
     "power",
     "phase",
     "connectivity",
+    "reward",
+    "decoder",
     "decimate",
     "head_position",
 )

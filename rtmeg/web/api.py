@@ -1,40 +1,41 @@
 """The routes of the control endpoint."""
 
-import mimetypes
 from pathlib import Path
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
+from fastapi.responses import JSONResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from rtmeg import __version__
 from rtmeg.config import Config, as_json
 from rtmeg.engine.regions import RegionMap, region_map
 from rtmeg.errors import ConflictError, NotFoundError, RtmegError
 from rtmeg.service.controller import Controller
+from rtmeg.service.library import Library
 from rtmeg.service.runtime import Runtime
-from rtmeg.settings.base import NAME_RULE
-from rtmeg.tracking.status import HeadStatus
+from rtmeg.settings.base import Text
 from rtmeg.web import metrics, status
+from rtmeg.web.pages import STATIC, Simulated, page_routes
 from rtmeg.web.security import Gate
 from rtmeg.web.status import Problem, RecordingStatus, StreamStatus
-from rtmeg.web.traces import Trace, stream_trace
+from rtmeg.web.study import participant_routes, protocol_routes
 
-STATIC = Path(__file__).with_name("static")
 REFUSALS: dict[int | str, dict[str, Any]] = {code: {"model": Problem} for code in (404, 409, 422)}
 EXAMPLE = {"regions": {"left": {"center_mm": [-50, 10, 60], "radius_mm": 10}}}
 ABOUT = "A request that you send from here acts on the running service. [Dashboard](/)"
-TRACES = 8
-Selection = Annotated[
-    str, Field(pattern=rf"^[^:]{{1,64}}(:[0-9]{{1,5}}(,[0-9]{{1,5}}){{0,{TRACES - 1}}})?$")
-]
-"""A stream and the indices of its channels to draw, as in `raw:0,5`; default: the first few."""
 FileName = Annotated[str, Field(pattern=r"^[^./\\][^/\\]{0,255}$")]
 FILE_NAME_RULE = "give a file's name without any folder, and without a point at its start."
+Discard = Annotated[
+    bool | None,
+    Query(
+        description="Whether the change may discard a baseline or a decoder's model. By default a "
+        "baseline may go, with a warning, and a model may not."
+    ),
+]
 
 
 class File(BaseModel):
@@ -49,39 +50,37 @@ class NewRecording(BaseModel):
     name: FileName | None = None
 
 
-class Switch(BaseModel):
-    """`on` is true or false, or null to let the simulation cycle by itself."""
-
-    model_config = ConfigDict(extra="forbid")
-    on: bool | None
+class Saved(BaseModel):
+    path: str
 
 
-class View(BaseModel):
-    """All that the dashboard draws."""
-
-    traces: dict[str, Trace]
-    stimulating: bool | None
-    stimulator: bool | None
-    head: HeadStatus | None
-    sinking: bool | None
-    """Of a simulated patient who can move."""
+class NewNote(BaseModel):
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    text: Text
+    timestamp: FiniteFloat | None = None
+    """On the streams' clock; default: that of the newest sample."""
 
 
-class Simulated(Protocol):
-    has_stimulator: bool
-    stimulator: bool | None
-    stimulating: bool
-    moves: bool
-    sink: bool | None
-    sinking: bool
+class Noted(BaseModel):
+    timestamp: float
+    recorded: bool
 
 
-def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None) -> FastAPI:
+def create_app(
+    runtime: Runtime, folder: Path, patient: Simulated | None = None, text: str = ""
+) -> FastAPI:
+    """`text` is that of the config's file, which lies in `folder`."""
     app = FastAPI(
         title="rtmeg", description=ABOUT, version=__version__, docs_url=None, redoc_url=None
     )
-    control = Controller(runtime, folder)
-    for router in (_reading(runtime), _changing(runtime, control), _dashboard(runtime, patient)):
+    library = Library(runtime, folder, text)
+    for router in (
+        _reading(runtime),
+        _changing(runtime, Controller(runtime, folder), library),
+        protocol_routes(runtime, REFUSALS),
+        participant_routes(runtime),
+        page_routes(runtime, patient),
+    ):
         app.include_router(router)
     app.mount("/static", StaticFiles(directory=STATIC))
     app.mount("/swagger", StaticFiles(packages=[("fastapi_offline", "static")]))
@@ -97,7 +96,7 @@ def create_app(runtime: Runtime, folder: Path, patient: Simulated | None = None)
     def invalid(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
         field = ".".join(part for part in first["loc"][1:] if isinstance(part, str)) or None
-        rule = FILE_NAME_RULE if field == "name" else NAME_RULE
+        rule = "give one line of text." if field == "text" else FILE_NAME_RULE
         cause = rule if first["type"] == "string_pattern_mismatch" else first["msg"]
         if field is None and "json" not in request.headers.get("content-type", ""):
             cause = "send a JSON body, with `Content-Type: application/json`."
@@ -169,13 +168,26 @@ def _reading(runtime: Runtime) -> APIRouter:
     return router
 
 
-def _changing(runtime: Runtime, control: Controller) -> APIRouter:
+def _changing(runtime: Runtime, control: Controller, library: Library) -> APIRouter:
     router = APIRouter(prefix="/v1", responses=REFUSALS)
 
     @router.patch("/config", response_model=Config)
-    def patch_config(patch: Annotated[dict[str, Any], Body(examples=[EXAMPLE])]) -> Response:
+    def patch_config(
+        patch: Annotated[dict[str, Any], Body(examples=[EXAMPLE])], discard: Discard = None
+    ) -> Response:
         """Change the config while data flows. Objects merge, and null removes a key."""
-        return JSONResponse(as_json(control.patch(patch)))
+        return JSONResponse(as_json(control.patch(patch, discard)))
+
+    @router.post("/config/save")
+    def save_config(file: File) -> Saved:
+        """Write the running config to a new TOML file beside the first, with its comments."""
+        return Saved(path=str(library.save_config(file.name)))
+
+    @router.post("/notes")
+    def add_note(note: NewNote) -> Noted:
+        """Publish and record the marker `note/TEXT`."""
+        timestamp = control.note(note.text, note.timestamp)
+        return Noted(timestamp=timestamp, recorded=status.recording_status(runtime).active)
 
     @router.post("/streams/{name}/freeze")
     def freeze(name: str) -> StreamStatus:
@@ -203,7 +215,7 @@ def _changing(runtime: Runtime, control: Controller) -> APIRouter:
 
     @router.post("/streams/{name}/baseline/start")
     def start_baseline(name: str) -> StreamStatus:
-        """Begin to collect a baseline of a power stream."""
+        """Begin to collect a baseline of an envelope or a power stream."""
         control.baseline(name, True)
         return status.stream_status(runtime, name)
 
@@ -216,19 +228,31 @@ def _changing(runtime: Runtime, control: Controller) -> APIRouter:
     @router.post("/streams/{name}/baseline/save")
     def save_baseline(name: str, file: File) -> StreamStatus:
         """Write the baseline to a new file in `record.folder`."""
-        control.save_baseline(name, file.name)
+        library.save_baseline(name, file.name)
         return status.stream_status(runtime, name)
 
     @router.post("/streams/{name}/baseline/load")
     def load_baseline(name: str, file: File) -> StreamStatus:
         """Use a baseline from `record.folder`."""
-        control.load_baseline(name, file.name)
+        library.load_baseline(name, file.name)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/operator/save")
+    def save_operator(name: str, file: File) -> StreamStatus:
+        """Write a frozen operator or a decoder's model to a new file in `record.folder`."""
+        library.save_operator(name, file.name)
+        return status.stream_status(runtime, name)
+
+    @router.post("/streams/{name}/operator/load")
+    def load_operator(name: str, file: File) -> StreamStatus:
+        """Use one from `record.folder`, and freeze the stream."""
+        library.load_operator(name, file.name)
         return status.stream_status(runtime, name)
 
     @router.post("/recording/start")
     def start_recording(file: NewRecording | None = None) -> RecordingStatus:
         """Record to a new file in `record.folder`, named by the time unless a name is given."""
-        control.start_recording(file.name if file else None)
+        control.start_recording(library.portable(file.name) if file and file.name else None)
         return status.recording_status(runtime)
 
     @router.post("/recording/stop")
@@ -236,57 +260,5 @@ def _changing(runtime: Runtime, control: Controller) -> APIRouter:
         """End the recording. The file is complete when this returns."""
         control.stop_recording()
         return status.recording_status(runtime)
-
-    return router
-
-
-def _dashboard(runtime: Runtime, patient: Simulated | None) -> APIRouter:
-    """The pages and the routes that only they use, which are no part of the public interface."""
-    router = APIRouter(include_in_schema=False)
-    # Windows' registry may call scripts plain text, and browsers then refuse them as modules.
-    mimetypes.add_type("text/javascript", ".js")
-
-    @router.get("/")
-    def dashboard() -> Response:
-        return FileResponse(STATIC / "index.html")
-
-    @router.get("/docs")
-    def docs() -> Response:
-        return FileResponse(STATIC / "docs.html")
-
-    @router.get("/v1/dashboard/view")
-    def view(stream: Annotated[list[Selection], Query(max_length=12)]) -> View:
-        with runtime.lock:
-            layouts = runtime.outputs.layouts
-            snapshot = runtime.outputs.display.snapshot(runtime.running_engine().sfreq)
-        traces = {}
-        for selection in stream:
-            name, _, listed = selection.partition(":")
-            if layout := layouts.get(name):
-                wanted = map(int, listed.split(",")) if listed else range(TRACES)
-                picks = [pick for pick in wanted if pick < len(layout.channels)]
-                if trace := stream_trace(snapshot, name, layout, picks):
-                    traces[selection] = trace
-        return View.model_construct(
-            traces=traces,
-            stimulating=patient.stimulating if patient and patient.has_stimulator else None,
-            stimulator=patient.stimulator if patient else None,
-            head=status.head(runtime),
-            sinking=patient.sinking if patient and patient.moves else None,
-        )
-
-    @router.post("/v1/dashboard/stimulator")
-    def stimulator(switch: Switch) -> Switch:
-        if not (patient and patient.has_stimulator):
-            raise ConflictError("only the demo has a stimulator to switch.")
-        patient.stimulator = switch.on
-        return switch
-
-    @router.post("/v1/dashboard/sink")
-    def sink(switch: Switch) -> Switch:
-        if not (patient and patient.moves):
-            raise ConflictError("only the patient of `rtmeg demo --moving` can be moved.")
-        patient.sink = switch.on
-        return switch
 
     return router

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 from rtmeg import __version__
 from rtmeg.flow.block import Kind
 from rtmeg.limits import STALL_S
+from rtmeg.service.protocol import BlockResult, RunState
 from rtmeg.service.runtime import Runtime, State
 from rtmeg.stages.common.base import Report
 from rtmeg.stages.registry import METHODS
@@ -130,6 +131,21 @@ class RecordingStatus(Reply):
     error: str | None = None
 
 
+class ProtocolStatus(Reply):
+    """The present run, or else the last one. Nothing in it depends on whether that is sham."""
+
+    state: RunState
+    blocks: int
+    blinded: bool
+    """Whether some participants get sham feedback."""
+    pages: int
+    """The participant's pages that are connected."""
+    participant: str = ""
+    remaining_s: float = 0
+    """Of the last of the `results`, while that block runs."""
+    results: list[BlockResult] = []
+
+
 class Status(Reply):
     state: State
     message: str
@@ -145,6 +161,8 @@ class Status(Reply):
     """Null while the head is neither tracked nor compared with `head.reference`."""
     streams: dict[str, StreamStatus]
     recording: RecordingStatus
+    protocol: ProtocolStatus | None = None
+    """Null if the config has none."""
     warnings: list[str]
 
 
@@ -190,6 +208,19 @@ def recording_status(runtime: Runtime) -> RecordingStatus:
         bytes=it.size,
         error=it.error,
     )
+
+
+def protocol_status(runtime: Runtime) -> ProtocolStatus | None:
+    if not (settings := runtime.config.protocol):
+        return None
+    pages, blinded = runtime.outputs.board.pages, settings.sham is not None
+    found = ProtocolStatus(state="idle", blocks=len(settings.plan), blinded=blinded, pages=pages)
+    with runtime.lock:
+        if run := runtime.protocol:
+            found.state, found.participant = run.state, run.participant
+            found.remaining_s = run.remaining_s if run.active else 0
+            found.results = [*run.results[:-1], run.results[-1].model_copy()]
+    return found
 
 
 def head(runtime: Runtime) -> HeadStatus | None:
@@ -246,6 +277,7 @@ def status(runtime: Runtime) -> Status:
         head=head(runtime),
         streams={name: StreamStatus.model_validate(each) for name, each in reports.items()},
         recording=recording_status(runtime),
+        protocol=protocol_status(runtime),
         warnings=[
             *(runtime.aligner.warnings(runtime.config.head) if runtime.aligner else []),
             *warnings,

@@ -1,6 +1,6 @@
 """The last seconds of every stream, thinned out for the dashboard."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from pydantic import BaseModel
@@ -23,6 +23,8 @@ class Trace(BaseModel):
     channels: list[str]
     units: list[str]
     duration_s: float
+    end: float
+    """The timestamp at the last column's end."""
     level: list[float]
     scale: list[float]
     low: list[list[int]]
@@ -32,11 +34,17 @@ class Trace(BaseModel):
     """Start and end in seconds before the last column's end, and the flag."""
     step_hz: float
     spectrum_db: list[float]
-    """Mean power density from 0 Hz upwards, re 1 unit²/Hz, of the channels in the first's unit."""
+    """Mean power density from 0 Hz upwards, re 1 unit²/Hz, of these rows."""
+    spectrum_rows: list[int]
+    """The good channels that have the unit of the first good one."""
 
 
 def stream_trace(
-    snapshot: Sequence[Mapping[str, SampleBlock]], name: str, layout: Layout, picks: Sequence[int]
+    snapshot: Sequence[Mapping[str, SampleBlock]],
+    name: str,
+    layout: Layout,
+    picks: Sequence[int],
+    bads: Collection[str] = (),
 ) -> Trace | None:
     """Minima and maxima of each column, so that no pulse falls between two points."""
     blocks = _current(snapshot, name, layout)
@@ -57,16 +65,20 @@ def stream_trace(
     low, high = binned.min(2), binned.max(2)
     scale = np.maximum(np.maximum(-low, high).max(1, keepdims=True), 1e-60)
     size = min(data.shape[1], max(4, round(layout.sfreq)))
-    alike = [layout.units[pick] == layout.units[picks[0]] for pick in picks]
+    # A stream that rebuilds bad channels leaves them out too, so that its spectrum compares.
+    good = [pick for pick in picks if layout.channels[pick] not in bads] or picks
+    alike = [pick in good and layout.units[pick] == layout.units[good[0]] for pick in picks]
     return Trace.model_construct(
         channels=[layout.channels[pick] for pick in picks],
         units=[layout.units[pick] for pick in picks],
         duration_s=low.shape[1] * step / layout.sfreq,
+        end=(last - spare) / layout.sfreq if np.isfinite(last) else 0,
         level=level[:, 0].tolist(),
         scale=scale[:, 0].tolist(),
         low=np.rint(LEVELS * low / scale).astype(int).tolist(),
         high=np.rint(LEVELS * high / scale).astype(int).tolist(),
         flagged=_flagged(blocks, layout.sfreq, spare),
+        spectrum_rows=np.flatnonzero(alike).tolist(),
         step_hz=layout.sfreq / size,
         spectrum_db=_spectrum(data[alike], size, layout.sfreq).round(1).tolist(),
     )

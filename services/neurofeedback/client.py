@@ -1,4 +1,4 @@
-"""Take a baseline, then show a deep region's theta power as a bar."""
+"""Take a baseline, then show a deep region's theta rhythm as a bar."""
 
 import argparse
 import contextlib
@@ -16,18 +16,25 @@ import numpy as np
 from rtmeg.client import Block, Client
 
 FRAME_S = 0.1
+ADAPTING = "target", "theta"
 WIDTH, LOWEST_Z, HIGHEST_Z = 40, -3.0, 5.0
 
 
-def post(url: str, path: str) -> Any:
+def call(url: str, path: str, method: str = "POST") -> Any:
     token = os.environ.get("RTMEG_TOKEN")
     headers = {"Authorization": f"Bearer {token}"} if token else {}
-    request = Request(f"{url.rstrip('/')}/v1/{path}", method="POST", headers=headers)
+    request = Request(f"{url.rstrip('/')}/v1/{path}", method=method, headers=headers)
     try:
         with build_opener(ProxyHandler({})).open(request, timeout=30) as reply:
             return json.load(reply)
     except HTTPError as error:
         sys.exit(f"The service refused {path}: {json.load(error)['detail']}")
+
+
+def start_recording(url: str) -> bool:
+    """Unless one is under way."""
+    idle = not call(url, "status", "GET")["recording"]["active"]
+    return idle and bool(call(url, "recording/start"))
 
 
 def blocks_for(client: Client, seconds: float, unflagged: bool = False) -> Iterator[Block]:
@@ -46,8 +53,9 @@ def take_baseline(address: str, url: str, seconds: float) -> None:
         with Client("theta", address, timeout=60) as client:
             for _ in blocks_for(client, seconds / 2, unflagged=True):
                 pass
-        post(url, f"streams/theta/baseline/{action}")
-    post(url, "streams/target/freeze")  # its gain now stays that of the baseline
+        call(url, f"streams/theta/baseline/{action}")
+    for stream in ADAPTING:  # their gains now stay those of the baseline
+        call(url, f"streams/{stream}/freeze")
 
 
 def draw(time: float, z: float, flags: frozenset[str]) -> None:
@@ -75,11 +83,11 @@ def give_feedback(client: Client, seconds: float) -> None:
                 draw(time, z, flags)
             shown[block.timestamps[-1]] = z
         elif "deep_amplitude" in block.channels:  # only the simulator sends it; for the score
-            truth[block.timestamps[-1]] = float(block["deep_amplitude"][-1]) ** 2
+            truth[block.timestamps[-1]] = float(block["deep_amplitude"][-1])
     print()
     if len(pairs := [(shown[time], truth[time]) for time in shown if time in truth]) > 2:
         r = np.corrcoef(np.transpose(pairs))[0, 1]
-        print(f"Correlation with the simulated source's power: r = {r:.2f}")
+        print(f"Correlation with the simulated source's amplitude: r = {r:.2f}")
 
 
 def main() -> None:
@@ -89,13 +97,17 @@ def main() -> None:
     parser.add_argument("--rest-s", type=float, default=28, help="time before the feedback")
     parser.add_argument("--seconds", type=float, default=40, help="length of the feedback")
     options = parser.parse_args()
-    take_baseline(options.address, options.url, options.rest_s)
+    recording = start_recording(options.url)
     try:
+        take_baseline(options.address, options.url, options.rest_s)
         with Client(["theta", "auxiliary"], options.address, timeout=60) as client:
             give_feedback(client, options.seconds)
     finally:
         with contextlib.suppress(OSError):  # the service may have ended first
-            post(options.url, "streams/target/thaw")
+            for stream in ADAPTING:
+                call(options.url, f"streams/{stream}/thaw")
+            if recording:
+                print(f"Recorded to {call(options.url, 'recording/stop')['path']}")
 
 
 if __name__ == "__main__":

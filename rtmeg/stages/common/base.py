@@ -1,7 +1,7 @@
 """What every stage is, what it is built from, and what it reports."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -16,6 +16,10 @@ from rtmeg.geometry.records import Changes
 from rtmeg.settings.sections import Region
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.baseline import Scorer
+
+Arrays = Mapping[str, Array]
+Lesson = Callable[[frozenset[int]], Any]
+"""Gets the bad sensors, and returns what `Stage.learn` takes, or None."""
 
 
 class Report(BaseModel):
@@ -71,6 +75,18 @@ class Stage(ABC):
     sos: Array | None = None
     """Present where it is one filter in time, the same on every channel."""
 
+    adaptive = False
+    """Whether it learns from the data, and so can be frozen."""
+    remembers = False
+    """Whether it has a memory that a user may want to clear."""
+    frozen = False
+    forced = False
+    """Refit once, even when frozen."""
+    forgetful = False
+    """Refit once without the memory."""
+    error: str | None = None
+    """Why its last refit failed."""
+
     @abstractmethod
     def process(self, block: SampleBlock) -> SampleBlock | None:
         """The next block; None when a stream at a lower rate has no sample yet."""
@@ -78,6 +94,41 @@ class Stage(ABC):
     def flush(self) -> SampleBlock | None:
         """The next of the blocks that it holds back, as no more input is coming for now."""
         return None
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has learnt enough to be frozen."""
+        return True
+
+    def lesson(self) -> Lesson | None:
+        """Work for the refit worker, on copies of its data. Spatial stages have a `Fitter`."""
+        return None
+
+    def learn(self, outcome: Any) -> None:
+        """Take what a lesson has returned, between two blocks."""
+        raise NotImplementedError
+
+    def arrays(self) -> Arrays | None:
+        """What it has learnt, as plain arrays."""
+        return None
+
+    def restore(self, arrays: Arrays) -> None:
+        """The reverse of `arrays`. Raises `ValueError` or `KeyError` for those of another stage."""
+        raise ValueError("this stream has no operator")
+
+    def mark(self, label: str, timestamp: float) -> None:  # noqa: B027 - few stages listen
+        """Learn of a marker."""
+
+    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:  # noqa: B027
+        """Learn of the next block of the trigger channels, which have these `names`."""
+
+    def lacking_trials(self, coming: Iterable[str]) -> str | None:
+        """Why it will have no model even after these markers, if so."""
+        return None
+
+    def keeps(self) -> str | None:
+        """What a user would lose if it were built anew, such as "the baseline"."""
+        return "the baseline" if self.scorer and self.scorer.taken else None
 
     def phase_shift(self, freqs: Array) -> Array:
         """What it adds to the phase of a rhythm at each frequency."""

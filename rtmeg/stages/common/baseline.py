@@ -1,4 +1,4 @@
-"""Baselines of band power, and z-scores against them."""
+"""Baselines of a band's power or amplitude, and z-scores against them."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 from rtmeg.arrays import Array
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.flow.block import NO_BASELINE, UNRELIABLE, SampleBlock
+from rtmeg.flow.provenance import Provenance
 from rtmeg.settings.text import read_text
 
 SHORTEST_S = 1.0
@@ -24,6 +25,7 @@ class Baseline(BaseModel):
     duration_s: FiniteFloat
     mean: tuple[FiniteFloat, ...]
     std: tuple[Annotated[FiniteFloat, Field(gt=0)], ...]
+    provenance: Provenance | None = None
 
 
 def read_baseline(path: Path, field: str) -> Baseline:
@@ -42,7 +44,11 @@ class Scorer:
         self, channels: tuple[str, ...], band_hz: tuple[float, float], sfreq: float, zscore: bool
     ) -> None:
         self.baseline: Baseline | None = None
-        self._channels, self._band_hz, self._sfreq, self._zscore = channels, band_hz, sfreq, zscore
+        self.loaded = False
+        """Whether that came from a file."""
+        self.from_config = False
+        """Whether a new stage would load it again."""
+        self._channels, self._band_hz, self._sfreq, self.zscore = channels, band_hz, sfreq, zscore
         self._sums: Array | None = None
         self._count = 0
         self._mean = self._std = np.zeros(len(channels))
@@ -50,7 +56,15 @@ class Scorer:
     def start(self) -> None:
         self._sums, self._count = np.zeros((2, len(self._channels))), 0
 
-    def stop(self) -> Baseline:
+    def abandon(self) -> None:
+        self._sums = None
+
+    @property
+    def taken(self) -> bool:
+        """Whether it holds or collects a baseline that a new stage would lack."""
+        return self._sums is not None or bool(self.baseline and not self.from_config)
+
+    def stop(self, provenance: Provenance | None = None) -> Baseline:
         if self._sums is None:
             raise ConflictError("no baseline is being taken. Start one first.")
         if (duration := self._count / self._sfreq) < SHORTEST_S:
@@ -65,8 +79,10 @@ class Scorer:
             duration_s=duration,
             mean=mean.tolist(),
             std=np.where(std > 0, std, 1.0).tolist(),  # a flat channel scores 0
+            provenance=provenance,
         )
         self.adopt(baseline)
+        self.loaded = False
         return baseline
 
     def adopt(self, baseline: Baseline, field: str | None = None) -> None:
@@ -74,14 +90,14 @@ class Scorer:
         if (baseline.channels, baseline.band_hz, len(sizes)) != (self._channels, self._band_hz, 1):
             message = "this baseline was taken with other channels or another band. Take a new one."
             raise RtmegError(message, field)
-        self.baseline = baseline
+        self.baseline, self.loaded, self.from_config = baseline, True, False
         self._mean, self._std = np.array(baseline.mean), np.array(baseline.std)
 
     def __call__(self, block: SampleBlock) -> SampleBlock:
         if self._sums is not None and not block.flags & UNRELIABLE:
             self._sums += [block.data.sum(0), np.sum(block.data**2, axis=0)]
             self._count += len(block.data)
-        if not self._zscore:
+        if not self.zscore:
             return block
         if self.baseline is None:
             return block._replace(data=np.zeros_like(block.data), flags=block.flags | {NO_BASELINE})

@@ -107,4 +107,5 @@ class MultipoleFitter(Fitter):
         geometry, whitener = upstream.geometry, upstream.whitener
         kept = self._separate(self._measured(geometry), whitener.bads).kept
         parts |= self._corrections(geometry.still.head)
-        return SssRecord(self._multipole, geometry.still.head, kept, len(whitener), parts)
+        record = SssRecord(self._multipole, geometry.still.head, kept, len(whitener), parts)
+        return replace(record, kept=record.with_rank(upstream.rank))

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import mne
@@ -18,7 +18,7 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.records import Amendment, Changes, recorded
 from rtmeg.settings.stream import Stream
-from rtmeg.stages.common.base import Context, Method, Report, Stage
+from rtmeg.stages.common.base import Arrays, Context, Method, Report, Stage
 
 FADE_S = 0.02
 """Long enough to keep a swap out of the band below 50 Hz, and short against a refit's time."""
@@ -197,12 +197,7 @@ class SpatialStage(Stage):
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
         self.layout = fitter.layout
-        self.frozen = False
-        self.forced = False
-        """Refit once, even when frozen."""
-        self.forgetful = False
-        """Refit once without the fitter's state."""
-        self.error: str | None = None
+        self.adaptive, self.remembers = fitter.adaptive, fitter.remembers
         self._now: Applied | None = None
         self._old: Applied | None = None
         self._fade = np.zeros((0, 1))
@@ -265,25 +260,31 @@ class SpatialStage(Stage):
         assert self.fit
         return self.fit.report
 
-    def weights(self) -> list[list[float]] | None:
-        """The operator (regions, channels) as plain values, where it gives regions."""
+    @property
+    def ready(self) -> bool:
+        return bool(self.fit and not self.fit.warming_up)
+
+    def arrays(self) -> Arrays | None:
+        """`matrix` is (outputs, channels), in SI units."""
         assert self.fit
-        if self.layout.kind != "source" or self.fit.warming_up:
-            return None
         operator = self.fit.operator
         matrix = operator.reads if operator.writes is None else operator.reads @ operator.writes
-        return list(matrix.T.tolist())
+        if not (self.ready and self.adaptive):
+            return None
+        return {"matrix": matrix.T + np.eye(len(matrix)) if operator.keep else matrix.T}
 
-    def adopt(self, weights: list[list[float]]) -> None:
-        """Put what `weights` gave in the place of the present operator, at the same level."""
+    def restore(self, arrays: Arrays) -> None:
+        """The output goes on at its present level."""
         assert self.fit
-        operator = LinearMap(np.array(weights).T, adaptive=True)
-        if operator.reads.shape != (len(self.fit.operator.reads), len(self.layout.channels)):
-            raise ValueError("its weights are for other channels.")
-        mean, level = self.fit.mean, self.fit.level
-        offset = None if mean is None or level is None else level - operator(mean)
-        fit = replace(self.fit, operator=operator, offset=offset, warming_up=False)
-        self.install(fit, self.position)
+        old, matrix = self.fit, np.asarray(arrays["matrix"], float)
+        if matrix.shape != (len(self.layout.channels), len(old.operator.reads)):
+            raise ValueError("its matrix is for other channels")
+        operator = LinearMap(matrix.T, adaptive=True, destination=old.operator.destination)
+        offset = None if old.mean is None or old.level is None else old.level - operator(old.mean)
+        # A subclass's further parts belong to the old operator.
+        plain = Fit(**{each.name: getattr(old, each.name) for each in fields(Fit)})
+        new = replace(plain, operator=operator, offset=offset, glide=None, bridge=None)
+        self.install(replace(new, warming_up=False), self.position)
 
     def changes(self, info: mne.Info, method: str) -> Changes:
         assert self.fit

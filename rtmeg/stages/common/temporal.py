@@ -23,11 +23,14 @@ def below_nyquist(freq: float | None, sfreq: float, key: str) -> None:
 class TemporalStage(Stage):
     """Keeps a flag up for as long as the flagged samples linger in the filters."""
 
-    def __init__(self, context: Context, delay_s: float, *running: filters.Running) -> None:
+    def __init__(
+        self, context: Context, delay_s: float, *running: filters.Running, memory_s: float = 0
+    ) -> None:
+        """`memory_s` is for a filter that remembers longer than its delay suggests."""
         source = context.source
         self.layout = replace(source, delay_s=source.delay_s + delay_s)
         self._running = running
-        self._settling = round(SETTLING * delay_s * source.sfreq)
+        self._settling = round(max(SETTLING * delay_s, memory_s) * source.sfreq)
         self._position = 0
         self._until = {WARMING_UP: self._settling}
 

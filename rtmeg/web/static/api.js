@@ -44,12 +44,12 @@ function askForToken(wrong) {
 }
 
 /** The response to a request with this text as its body. It waits for a token if one is needed. */
-export async function send(method, path, body) {
+export async function send(method, path, body, ending) {
   for (;;) {
     const token = sessionStorage.getItem(KEY);
     const headers = body === undefined ? {} : { "Content-Type": "application/json" };
     if (token) headers.Authorization = `Bearer ${token}`;
-    const signal = AbortSignal.timeout(method === "GET" ? READ_MS : CHANGE_MS);
+    const signal = ending ?? AbortSignal.timeout(method === "GET" ? READ_MS : CHANGE_MS);
     const response = await fetch(path, { method, headers, body, signal, cache: "no-store" });
     if (response.status !== 401) return response;
     if (token === sessionStorage.getItem(KEY)) await askForToken(Boolean(token));
@@ -64,4 +64,16 @@ async function call(method, path, body) {
 
 export const get = (path) => call("GET", path);
 export const post = (path, body) => call("POST", `/v1/${path}`, body);
-export const patch = (changes) => call("PATCH", "/v1/config", changes);
+
+/** Asks the operator first if the change would discard a baseline or a model. */
+export async function patch(changes) {
+  try {
+    return await call("PATCH", "/v1/config?discard=false", changes);
+  } catch (error) {
+    if (error.field !== "discard") throw error;
+    if (!confirm(`${error.message.replace("discard: this", "This")} Go on?`)) {
+      throw new Refusal(409, { detail: "Nothing was changed." });
+    }
+    return call("PATCH", "/v1/config?discard=true", changes);
+  }
+}

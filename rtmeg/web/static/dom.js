@@ -36,3 +36,13 @@ export function setOptions(select, options) {
   select.replaceChildren(...pairs.map(([value, label]) => new Option(label, value)));
   if (pairs.some(([value]) => value === chosen)) select.value = chosen;
 }
+
+/** A letter's key, unless the operator is typing. */
+export function onKey(key, handler) {
+  document.addEventListener("keydown", (event) => {
+    const typing = event.target.matches("input:not([type=range], [type=checkbox]), textarea, select");
+    if (typing || event.ctrlKey || event.metaKey || event.altKey || event.key.toLowerCase() !== key) return;
+    event.preventDefault();
+    handler();
+  });
+}

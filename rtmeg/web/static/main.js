@@ -1,7 +1,9 @@
 // The dashboard. Each part subscribes to the store, and is updated in this order.
 
 import { mountBads } from "./controls/bads.js";
+import { mountNotes } from "./controls/notes.js";
 import { mountOperators } from "./controls/operators.js";
+import { mountProtocol } from "./controls/protocol.js";
 import { mountRecording } from "./controls/recording.js";
 import { mountRegions } from "./controls/regions.js";
 import { mountSettings } from "./controls/settings.js";
@@ -10,19 +12,23 @@ import { mountChooser } from "./plots/chooser.js";
 import { mountHead } from "./plots/head.js";
 import { mountPanels } from "./plots/panels.js";
 import { mountPlaces } from "./plots/places.js";
+import { mountScrollback } from "./plots/scrollback.js";
 import { mountSensors } from "./plots/sensors.js";
 import { notify, start } from "./store.js";
 import { mountSummary } from "./summary.js";
 
+mountScrollback();
 const chosen = mountChooser();
 mountSummary(mountPanels(chosen));
 mountSensors(chosen, mountBads());
 mountHead();
 mountPlaces();
+mountProtocol();
 mountOperators();
 mountRegions();
 mountSettings();
 mountRecording();
+mountNotes();
 mountStimulator();
 
 window.addEventListener("resize", notify);

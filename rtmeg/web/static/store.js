@@ -12,6 +12,8 @@ export const store = {
   /** Why the service refuses this page, if it does. */
   refusal: null,
   status: null, config: null, streams: {}, sensors: null, regions: null, view: null, schemas: null,
+  /** The view that the plots draw, which is an earlier one during a pause. */
+  shown: null,
 };
 
 const listeners = [];

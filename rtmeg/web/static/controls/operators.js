@@ -1,66 +1,91 @@
-// Freezing and refitting each spatial stream, and the baseline of each power stream.
+// Freezing, refitting, saving and loading what each stream learns, and its baseline.
 
 import { post } from "../api.js";
 import { $, changed, el, setText } from "../dom.js";
-import { duration } from "../format.js";
+import { duration, number } from "../format.js";
 import { subscribe } from "../store.js";
 import { act } from "./action.js";
 
+const row = (...children) => el("div", { className: "row" }, ...children);
+
 function frame(name, method) {
-  const pill = el("span");
-  const heading = el("div", { className: "row" }, el("h3", {}, name), el("span", { className: "muted" }, method), pill);
+  const pills = [el("span"), el("span")];
+  const heading = row(el("h3", {}, name), el("span", { className: "muted" }, method), ...pills);
   const root = el("div", { className: "operator", role: "group", "aria-label": name }, heading);
   const button = (text, path, success, body) =>
     el("button", { onclick: () => act(root, () => post(`streams/${name}/${path}`, body?.()), success) }, text);
-  const show = (text, tone) => {
-    setText(pill, text);
-    pill.className = `pill ${tone}`;
+  const show = (index, text, tone) => {
+    setText(pills[index], text);
+    pills[index].className = `pill ${tone}`;
   };
-  return { root, button, show };
+  /** A name, with buttons that save and load under it. */
+  const files = (kind, title, [save, load]) => {
+    const file = el("input", { placeholder: `${name}-${kind}`, "aria-label": title });
+    const named = () => ({ name: file.value.trim() || file.placeholder });
+    return row(file, button(save, `${kind}/save`, "Saved.", named), button(load, `${kind}/load`, "Loaded.", named));
+  };
+  return { root, button, show, files };
 }
 
-function spatial(name, method) {
-  const { root, button, show } = frame(name, method);
+function factsOf(stream) {
+  const trials = Object.entries(stream.trials ?? {}).map(([label, count]) => `${count} ${label}`);
+  const parts = [
+    stream.operator_age_s !== null && `fit ${stream.operator_age_s.toFixed(1)} s old`,
+    stream.onsets !== null && `${stream.onsets} onsets`,
+    stream.remembered && `${stream.remembered} from memory`,
+    trials.length && `trials: ${trials.join(", ")}`,
+    stream.skipped_trials && `${stream.skipped_trials} skipped`,
+    stream.accuracy !== null && `${Math.round(100 * stream.accuracy)} % right in cross-validation`,
+    stream.threshold !== null && `threshold ${number(stream.threshold)}`,
+    stream.rewards !== null && `${stream.rewards} rewards`,
+  ];
+  return parts.filter(Boolean).join(", ");
+}
+
+function operator({ root, button, show, files }, first) {
   const [freeze, thaw] = [button("Freeze", "freeze"), button("Thaw", "thaw")];
-  const buttons = [freeze, thaw, button("Refit", "refit", "A refit was asked for.")];
-  if (method === "dssp") buttons.push(button("Clear memory", "forget", "The memory is cleared at the next refit."));
-  const facts = el("p", { className: "muted" });
-  root.append(facts, el("div", { className: "row" }, ...buttons), el("output"));
-  const update = (stream) => {
+  const [buttons, facts] = [row(freeze, thaw), el("p", { className: "muted" })];
+  root.append(facts, buttons);
+  if (first.rewards === null) {
+    const saved = files("operator", "Operator file", ["Save operator", "Load operator"]);
+    const more = el("button", { "aria-label": "Operator files", onclick: () => (saved.hidden = !saved.hidden) }, "File…");
+    buttons.append(button("Refit", "refit", "A refit was asked for."), more);
+    root.append(Object.assign(saved, { hidden: true }));
+  }
+  if (first.method === "dssp") buttons.append(button("Clear memory", "forget", "The memory is cleared at the next refit."));
+  if (first.trials) {
+    const forget = button("Train anew", "forget", "The model and the trials are discarded.");
+    const discard = forget.onclick;
+    forget.onclick = () => confirm("Discard this model and its trials?") && discard();
+    buttons.append(forget);
+  }
+  return (stream) => {
     [freeze.hidden, thaw.hidden] = [stream.frozen, !stream.frozen];
-    if (stream.error) show("refit failed", "bad");
-    else if (stream.warming_up) show("warming up", "warn");
-    else if (stream.frozen) show("frozen", "warn");
-    else show("adapting", "good");
-    const parts = [
-      stream.operator_age_s !== null && `fit ${stream.operator_age_s.toFixed(1)} s old`,
-      stream.onsets !== null && `${stream.onsets} onsets`,
-      stream.remembered && `${stream.remembered} from memory`,
-    ];
-    setText(facts, parts.filter(Boolean).join(", "));
+    if (stream.error) show(0, "refit failed", "bad");
+    else if (stream.warming_up) show(0, stream.trials ? "no model yet" : "warming up", "warn");
+    else if (stream.frozen) show(0, "frozen", "warn");
+    else show(0, "adapting", "good");
+    setText(facts, factsOf(stream));
   };
-  return { root, update };
 }
 
-function baseline(name, method) {
-  const { root, button, show } = frame(name, method);
-  const file = el("input", { placeholder: `${name}-baseline`, "aria-label": "Baseline file" });
-  const named = () => ({ name: file.value.trim() || file.placeholder });
+function baseline({ root, button, show, files }) {
   const [start, stop] = [button("Start baseline", "baseline/start"), button("Stop baseline", "baseline/stop")];
-  const save = button("Save", "baseline/save", "Saved.", named);
-  root.append(
-    el("div", { className: "row" }, start, stop),
-    el("div", { className: "row" }, file, save, button("Load", "baseline/load", "Loaded.", named)),
-    el("output"),
-  );
-  const update = (stream) => {
+  root.append(row(start, stop), files("baseline", "Baseline file", ["Save", "Load"]));
+  return (stream) => {
     const collecting = stream.baseline === "collecting";
     [start.disabled, stop.disabled] = [collecting, !collecting];
-    if (collecting) show(`collecting ${duration(stream.baseline_s)}`, "warn");
-    else if (stream.baseline === "ready") show(`baseline of ${duration(stream.baseline_s)}`, "good");
-    else show("no baseline", "");
+    if (collecting) show(1, `collecting ${duration(stream.baseline_s)}`, "warn");
+    else if (stream.baseline === "ready") show(1, `baseline of ${duration(stream.baseline_s)}`, "good");
+    else show(1, "no baseline", "");
   };
-  return { root, update };
+}
+
+function card(name, stream) {
+  const parts = frame(name, stream.method);
+  const updates = [stream.adaptive && operator(parts, stream), stream.baseline && baseline(parts)].filter(Boolean);
+  parts.root.append(el("output"));
+  return { root: parts.root, update: (now) => updates.forEach((update) => update(now)) };
 }
 
 export function mountOperators() {
@@ -69,7 +94,7 @@ export function mountOperators() {
   subscribe(({ status }) => {
     const streams = Object.entries(status?.streams ?? {}).filter(([, s]) => s.adaptive || s.baseline);
     if (changed(list, streams.map(([name, stream]) => [name, stream.method]))) {
-      cards = new Map(streams.map(([name, s]) => [name, (s.baseline ? baseline : spatial)(name, s.method)]));
+      cards = new Map(streams.map(([name, stream]) => [name, card(name, stream)]));
       const empty = el("p", { className: "muted" }, "No stream adapts or takes a baseline.");
       list.replaceChildren(...(cards.size ? [...cards.values()].map(({ root }) => root) : [empty]));
     }

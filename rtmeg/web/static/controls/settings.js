@@ -1,6 +1,6 @@
 // Adding, changing and removing a stream, with a form that follows the service's own schema.
 
-import { patch } from "../api.js";
+import { patch, post } from "../api.js";
 import { $, changed, setOptions, setText } from "../dom.js";
 import { notify, store, subscribe } from "../store.js";
 import { act, clear, onSubmit, requireNew } from "./action.js";
@@ -21,7 +21,14 @@ function choices(key, schema, name) {
   return undefined;
 }
 
+function mountSaving() {
+  const form = $("#saving form");
+  const save = () => post("config/save", { name: form.elements.file.value.trim() });
+  onSubmit(form, () => act($("#saving"), save, "Saved beside the first config."));
+}
+
 export function mountSettings() {
+  mountSaving();
   const form = $("#settings form");
   const { stream: select, title, kind, keys, discard } = form.elements;
   let fields = new Map();

@@ -13,11 +13,11 @@ export function mountChooser() {
   let chosen = [];
   let rows = [];
 
-  /** Channels of one type, so that they share a unit and a scale. */
+  /** Good channels of one type, so that they share a unit and a scale. */
   const alike = () => {
-    const { channels = [], types = [] } = store.streams.raw ?? {};
+    const { channels = [], types = [], bads = [] } = store.streams.raw ?? {};
     const type = types.includes("mag") ? "mag" : types[0];
-    return channels.filter((_, index) => types[index] === type);
+    return channels.filter((name, index) => types[index] === type && !bads.includes(name));
   };
   const presets = {
     spread() {

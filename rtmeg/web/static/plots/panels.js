@@ -19,7 +19,7 @@ const named = (...kinds) =>
     }));
 
 const selection = (name, indices) => (name && indices.length ? `${name}:${indices.join(",")}` : null);
-const traceOf = (wanted) => (wanted && store.view?.traces[wanted]) || null;
+const traceOf = (wanted) => (wanted && store.shown?.traces[wanted]) || null;
 
 /** Before and after. Returns a function that gives their curves for the spectra. */
 function mountSensorTraces(chosen) {
@@ -45,8 +45,8 @@ function mountSensorTraces(chosen) {
       const trace = traceOf(wanted());
       if (trace) {
         const together = same.checked ? curves().map((curve) => curve.trace) : [trace];
-        const range = ranges.of(`${wanted()} ${same.checked}`, trace, together, true);
-        drawTraces(canvas, trace, range, colour, { bads: store.streams[name()].bads });
+        const range = ranges.of(`${wanted()} ${same.checked}`, trace, together, true, store.streams.raw.bads);
+        drawTraces(canvas, trace, range, colour, { bads: store.streams[name()].bads, markers: store.view?.markers });
       } else if (!store.streams.raw || wanted()) placeholder(canvas, WAITING);
       else placeholder(canvas, name() ? "Choose channels" : "Add a dssp stream under Stream settings");
     }
@@ -81,7 +81,7 @@ function mountStreamTraces(id, kinds, advice) {
     const trace = traceOf(wanted());
     if (!trace) return placeholder(canvas, stream || !store.streams.raw ? WAITING : advice);
     const range = ranges.of(wanted(), trace, [trace], stream.kind === "source" || Boolean(settings?.zscore));
-    return drawTraces(canvas, trace, range, COLOURS[id], { blank: settings?.zscore ? "z" : "" });
+    return drawTraces(canvas, trace, range, COLOURS[id], { blank: settings?.zscore ? "z" : "", markers: store.view?.markers });
   });
   return () => [{ name: select.value, trace: traceOf(wanted()), colour: COLOURS[id] }].filter((c) => c.trace);
 }
@@ -92,7 +92,7 @@ export function mountPanels(chosen) {
     sensors: mountSensorTraces(chosen),
     regions: mountStreamTraces("sources", ["source"], "Add a region under Regions"),
   };
-  mountStreamTraces("features", ["feature", "trigger", "auxiliary"], "Add a power stream under Stream settings");
+  mountStreamTraces("features", ["feature", "trigger", "auxiliary"], "Add an envelope stream under Stream settings");
   const [canvas, select] = [$("#spectra canvas"), $("#spectra select")];
   select.onchange = notify;
   subscribe(() => {

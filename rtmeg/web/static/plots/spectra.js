@@ -7,12 +7,11 @@ const [LEFT, TOP, RIGHT, BOTTOM] = [34, 34, 12, 18];
 const REFERENCES = new Map([["A*m", 1e-9]]);
 const DEPTH_DB = 100;
 
-/** `curves` are {name, trace, colour}, whose first channels have one unit. */
+/** `curves` are {name, trace, colour}, whose spectra have one unit. */
 export function drawSpectra(canvas, curves) {
-  const { units } = curves[0].trace;
+  const units = curves[0].trace.spectrum_rows.map((row) => curves[0].trace.units[row]);
   const [unit, size] = unitFor(REFERENCES.get(units[0]) ?? 0, units[0]);
-  const count = units.filter((each) => each === units[0]).length;
-  const title = `dB re 1 ${unit ? `(${unit})²` : ""}/Hz, mean of ${count}`;
+  const title = `dB re 1 ${unit ? `(${unit})²` : ""}/Hz, mean of ${units.length}`;
   const { pen, width, height } = prepare(canvas, `${curves.map((c) => c.name).join(" and ")}: ${title}`);
   const levels = curves.map(({ trace }) => trace.spectrum_db.slice(1).map((db) => db - 20 * Math.log10(size)));
   const top = 10 * Math.ceil(Math.max(...levels.flat()) / 10);

@@ -8,7 +8,7 @@ const [TOP, RIGHT, BOTTOM] = [14, 10, 18];
 const LEVELS = 10000; // the view's whole numbers are this many parts of a row's scale
 const STEPS = [1, 1.5, 2, 3, 5, 7, 10];
 const SHRINK_MS = 1500;
-const SHADES = new Map([["warming_up", "#64748b26"], ["no_baseline", "#64748b26"]]);
+const SHADES = new Map([["warming_up", "#64748b26"], ["no_baseline", "#64748b26"], ["no_model", "#64748b26"]]);
 
 /** The largest value of a row. Flagged columns count only if there are hardly any others. */
 function peakOf({ low, high, scale, flagged, duration_s }, row) {
@@ -32,17 +32,19 @@ export class Ranges {
     this.#keyOf = (trace, row) => (shared ? trace.units[row] : `${row} ${trace.units[row]}`);
   }
 
-  /** {top, signed} for each row of `trace`, wide enough for all the `traces`. */
-  of(subject, trace, traces, centred) {
+  /** {top, signed} for each row of `trace`, wide enough for the good channels of all `traces`. */
+  of(subject, trace, traces, centred, bads = []) {
     if (subject !== this.#subject) this.#held.clear();
     this.#subject = subject;
     const needs = new Map();
     for (const each of traces) {
       each.units.forEach((unit, row) => {
         const { peak = 0, signed = centred } = needs.get(this.#keyOf(each, row)) ?? {};
+        const good = (other) => !bads.includes(each.channels[other]) && each.units[other] === unit;
+        const counts = good(row) || !each.units.some((_, other) => good(other));
         needs.set(this.#keyOf(each, row), {
           unit,
-          peak: Math.max(peak, peakOf(each, row)),
+          peak: Math.max(peak, counts ? peakOf(each, row) : 0),
           signed: signed || each.low[row].some((value) => value < 0),
         });
       });
@@ -76,8 +78,25 @@ function shade(pen, flagged, x, height) {
   }
 }
 
+/** `marks` are [age, text]. A text that would cover the one before it is left out. */
+function mark(pen, marks, x, bottom) {
+  let free = 0;
+  for (const [age, text] of marks.sort(([a], [b]) => b - a)) {
+    const colour = text.startsWith("note/") ? "#b3261e" : INK;
+    line(pen, [[x(age), TOP], [x(age), bottom]], colour);
+    const shown = text.replace(/^(note|protocol(\/block)?)\//, "").slice(0, 24);
+    const width = pen.measureText(shown).width + 8;
+    const at = Math.min(x(age) + 1, x(0) - width);
+    if (at < free) continue;
+    pen.fillStyle = "#ffffffd9";
+    pen.fillRect(at, bottom - 14, width, 14);
+    label(pen, shown, at + 3, bottom - 7, { colour });
+    free = at + width;
+  }
+}
+
 /** `blank` is the name for values without a unit, such as "z". */
-export function drawTraces(canvas, trace, ranges, colour, { bads = [], blank = "" } = {}) {
+export function drawTraces(canvas, trace, ranges, colour, { bads = [], blank = "", markers = [] } = {}) {
   const rows = trace.channels.map((name, row) => {
     const unit = trace.units[row];
     const { top, signed } = ranges[row];
@@ -86,6 +105,8 @@ export function drawTraces(canvas, trace, ranges, colour, { bads = [], blank = "
   });
   const flags = [...new Set(trace.flagged.map(([, , flag]) => flag))];
   const parts = rows.map(({ name, range, bad }) => `${name}${bad ? " (bad)" : ""}: ${range}`);
+  const marks = markers.map(([at, text]) => [trace.end - at, text]).filter(([age]) => age > -0.05 && age < SPAN_S);
+  if (marks.length) parts.push(`markers: ${marks.map(([, text]) => text).join(", ")}`);
   if (flags.length) parts.push(`flagged: ${flags.join(", ")}`);
   const { pen, width, height } = prepare(canvas, parts.join("; "));
   label(pen, "", 0, 0);
@@ -95,7 +116,7 @@ export function drawTraces(canvas, trace, ranges, colour, { bads = [], blank = "
 
   for (let age = 0; age <= SPAN_S; age += 1) {
     line(pen, [[x(age), TOP], [x(age), height - BOTTOM]], GRID);
-    label(pen, age ? `−${age} s` : "now", x(age), height - 8, { align: age ? "center" : "right" });
+    label(pen, age ? `−${age} s` : "0", x(age), height - 8, { align: age ? "center" : "right" });
   }
   shade(pen, trace.flagged, x, height - TOP - BOTTOM);
   rows.forEach(({ name, top, signed, range, bad }, row) => {
@@ -118,4 +139,5 @@ export function drawTraces(canvas, trace, ranges, colour, { bads = [], blank = "
     label(pen, bad ? `✕ ${name}` : name, 10, middle - lift, { colour: bad ? "#b3261e" : INK, bold: true, room });
     label(pen, range, 10, middle + lift, { room });
   });
+  mark(pen, marks, x, height - BOTTOM);
 }

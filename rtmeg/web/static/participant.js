@@ -1,0 +1,100 @@
+// The participant's display. The service pushes frames, and is told which were drawn, and when.
+
+import { get, post, send } from "./api.js";
+import { $, setText } from "./dom.js";
+
+const RETRY_MS = 1000;
+const REPORT_MS = 500;
+const STALE_MS = 1300; // some scanners send one block a second
+const SILENT_MS = 4000;
+const SYNCHRONISE_MS = 30000;
+const TONE_S = 0.12;
+
+const gauge = $("#gauge");
+const painted = new MessageChannel();
+let [frame, shown, waiting, fresh, audio, offset] = [null, null, false, 0, null, null];
+let drawn = [];
+
+function tone() {
+  if (!audio) return;
+  const [oscillator, volume] = [new OscillatorNode(audio, { frequency: 880 }), new GainNode(audio)];
+  volume.gain.setValueAtTime(0.2, audio.currentTime);
+  volume.gain.exponentialRampToValueAtTime(0.001, audio.currentTime + TONE_S);
+  oscillator.connect(volume).connect(audio.destination);
+  oscillator.start();
+  oscillator.stop(audio.currentTime + TONE_S);
+}
+
+function draw() {
+  waiting = false;
+  const { state, kind, text, block, level, success, rewards, held, timestamp } = frame;
+  const feeding = kind === "feedback";
+  setText($("#instruction"), state === "idle" ? "Please wait." : text);
+  setText($("#points"), feeding || rewards ? `${rewards} ${rewards === 1 ? "point" : "points"}` : "");
+  [gauge.hidden, $("#cross").hidden] = [!feeding, feeding || !kind];
+  gauge.className = [frame.display, success && "success", held && "held"].filter(Boolean).join(" ");
+  gauge.style.setProperty("--level", level);
+  gauge.setAttribute("aria-valuenow", level.toFixed(3));
+  if (feeding && frame.sound && shown && rewards > shown.rewards) tone();
+  // A message that is posted now arrives once the browser has rendered this frame.
+  if (feeding) painted.port2.postMessage([block, level, Number(success), rewards, Number(held), timestamp]);
+  shown = frame;
+}
+
+painted.port1.onmessage = ({ data }) => offset !== null && drawn.push([performance.now() / 1e3 + offset, ...data]);
+
+function receive(next) {
+  if (JSON.stringify(next) === JSON.stringify(frame)) return;
+  [frame, fresh] = [next, performance.now()];
+  if (!waiting) requestAnimationFrame(draw);
+  waiting = true;
+}
+
+/** The service's clock less this page's, from the quickest of some round trips. */
+async function synchronise() {
+  const tries = [];
+  while (tries.length < 8) {
+    const before = performance.now();
+    const theirs = await get("/v1/participant/clock");
+    const after = performance.now();
+    tries.push([after - before, theirs - (before + after) / 2e3]);
+  }
+  [[, offset]] = tries.sort(([a], [b]) => a - b);
+}
+
+async function listen() {
+  await synchronise();
+  const connection = new AbortController();
+  const response = await send("GET", "/v1/participant/frames", undefined, connection.signal);
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let rest = ""; ; ) {
+    const timer = setTimeout(() => connection.abort(), SILENT_MS);
+    const { value, done } = await reader.read().finally(() => clearTimeout(timer));
+    if (done) return;
+    const lines = (rest + value).split("\n");
+    rest = lines.pop();
+    if (lines.length) receive(JSON.parse(lines.at(-1)));
+  }
+}
+
+setInterval(() => {
+  if (performance.now() - fresh > STALE_MS) gauge.classList.add("held");
+  if (!drawn.length) return;
+  const frames = drawn.splice(0, 1000);
+  post("participant/drawn", { frames }).catch(() => (drawn = [...frames, ...drawn].slice(-1000)));
+}, REPORT_MS);
+setInterval(() => synchronise().catch(() => {}), SYNCHRONISE_MS);
+
+// Browsers allow both only after a click.
+$("#begin").onclick = () => {
+  audio ??= new AudioContext({ latencyHint: "interactive" });
+  $("#begin").hidden = true;
+  document.documentElement.requestFullscreen?.().catch(() => {});
+};
+document.onfullscreenchange = () => ($("#begin").hidden = Boolean(document.fullscreenElement));
+
+for (;;) {
+  await listen().catch(() => {});
+  receive({ state: "idle", kind: "", text: "", level: 0.5, rewards: 0 });
+  await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+}
