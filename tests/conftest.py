@@ -55,3 +55,48 @@ def stack():
     """Closes whatever a test enters, when it ends."""
     with contextlib.ExitStack() as stack:
         yield stack
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from harness.browser import PATH, chromium
+
+    if not PATH:
+        missing("there is no Chromium on PATH")
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page. No script may fail, break the CSP or ask another origin for anything."""
+    context = browser.new_context(viewport={"width": 1366, "height": 768})
+    faults, origins, requested = [], [], []
+
+    def opened():
+        page = context.new_page()
+        page.set_default_timeout(40_000)
+        page.requested, page.asked, page.agrees = requested, [], True
+        page.on("request", lambda request: requested.append(request.url))
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("console", lambda n: "Content Security" in n.text and faults.append(n.text))
+        page.on("dialog", lambda dialog: answer(page, dialog))
+        return page
+
+    def answer(page, dialog):
+        page.asked.append(dialog.message)
+        dialog.accept() if page.agrees else dialog.dismiss()
+
+    first = opened()
+
+    def visit(url, path="/", beside=False):
+        origins.append(f"{url}/")
+        page = opened() if beside else first
+        page.goto(url + path)
+        return page
+
+    yield visit
+    context.close()
+    assert not faults
+    assert requested
+    assert all(url.startswith(tuple(origins)) for url in requested)

@@ -30,7 +30,7 @@ class Rig:
     def __init__(self, folder, system="ctf151"):
         self.scene, self.signal = simulated(system)
         self.name, self.names = unique(), self.scene.sensors.names
-        self.scene.raw(self.signal[:10]).save(folder / "sensors_raw.fif")
+        self.scene.raw(self.signal[:10]).save(folder / "sensors_raw.fif", overwrite=True)
 
     def config(self, input="", rest=CONFIG):
         return f"[input]\nlsl = '{self.name}'\nsensors = 'sensors_raw.fif'\n{input}\n{rest}"

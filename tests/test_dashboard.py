@@ -1,65 +1,25 @@
 """The dashboard and /docs in headless Chromium, against real services."""
 
 import contextlib
+import itertools
 import re
-import shutil
 import socket
 import threading
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from harness.live import Process, Sender, connected, serving, unique, until
 from rtmeg.flow.block import ONSET, RECONFIGURED, Layout, SampleBlock
 from rtmeg.web.traces import LEVELS, stream_trace
-from tests.conftest import missing
+from tests.pages import described, press
+from tests.rig import Rig
+from tests.study import resting
 
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 MARKUP = "<img src=x onerror=window.hacked=1>"
 SIZES = {"f": 1e-15, "p": 1e-12, "n": 1e-9}
-expect.set_options(timeout=40_000)
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = "chromium", "chromium-browser", "google-chrome"
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        missing("there is no Chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a page. No script may fail, break the CSP or ask another origin for anything."""
-    context = browser.new_context(viewport={"width": 1366, "height": 768})
-    page, faults, origins = context.new_page(), [], []
-    page.set_default_timeout(40_000)
-    page.requested = []
-    page.on("request", lambda request: page.requested.append(request.url))
-    page.on("pageerror", lambda error: faults.append(error.stack))
-    page.on("console", lambda note: "Content Security" in note.text and faults.append(note.text))
-    page.on("dialog", lambda dialog: dialog.accept())
-
-    def visit(url, path="/"):
-        origins.append(f"{url}/")
-        page.goto(url + path)
-        return page
-
-    yield visit
-    context.close()
-    assert not faults
-    assert page.requested
-    assert all(url.startswith(tuple(origins)) for url in page.requested)
 
 
 @pytest.fixture(scope="module")
@@ -76,17 +36,6 @@ def page(demo, visit):
     page = visit(demo.url)
     expect(page.locator("#state")).to_have_text("streaming")
     return page
-
-
-def press(root, name):
-    root.get_by_role("button", name=name, exact=True).click()
-
-
-def described(page, plot, pattern):
-    """Wait until a plot's description matches, and return that."""
-    canvas = page.locator(f"#{plot} canvas")
-    expect(canvas).to_have_attribute("aria-label", re.compile(pattern))
-    return canvas.get_attribute("aria-label")
 
 
 def range_of(page, plot):
@@ -107,7 +56,7 @@ def test_plots_and_figures_show_the_artifact_and_its_removal(demo, page):
     page.check("#same-scale")
     until(lambda: range_of(page, "before") == range_of(page, "after"))
     described(page, "sources", "left: ±[\\d.]+ nA·m; right: .*; deep: ")
-    described(page, "features", "left: 0–[\\d.]+ \\(nA·m\\)²")
+    described(page, "features", "left: 0–[\\d.]+ nA·m")
     described(page, "spectra", "raw and clean: dB re 1 \\(fT\\)²/Hz, mean of 6")
     described(page, "map", "up to \\d{2,} times the noise; bad: none")
     inked = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
@@ -456,3 +405,25 @@ def test_features_from_before_a_change_are_not_shown_in_the_new_unit():
     data = np.repeat([[100.0, 100.0], [1.0, 1.0]], 3000, axis=0)
     trace = trace_of(data, "feature", {30: frozenset({RECONFIGURED})})
     assert trace.scale == [1, 1]
+
+
+def test_a_bad_channel_sets_neither_the_scale_nor_the_spectrum(visit, tmp_path, stack):
+    rig = Rig(tmp_path)
+    service = stack.enter_context(serving(tmp_path, rig.config("screen = false")))
+    source, page = stack.enter_context(contextlib.closing(rig.source())), visit(service.url)
+    page.wait_for_function("() => document.querySelector('#chooser input[type=checkbox]')")
+    x = resting(0).copy()
+    x[:, 12] *= 1000  # the first that the page shows
+
+    def flow_until(condition):
+        parts = itertools.cycle(np.split(x, 16))
+        until(lambda: service.feed(source, next(parts)) or condition())
+
+    label = page.locator("#before canvas")
+    flow_until(lambda: "±" in (label.get_attribute("aria-label") or ""))
+    loud = range_of(page, "before")
+    service.patch(input={"bads": [rig.names[12]]})
+    flow_until(lambda: range_of(page, "before") < loud / 100)
+    described(page, "spectra", "mean of 5")
+    view = service.http.get("/v1/dashboard/view", params={"stream": ["raw:12,37", "raw:37"]}).json()
+    assert view["traces"]["raw:12,37"]["spectrum_db"] == view["traces"]["raw:37"]["spectrum_db"]

@@ -53,6 +53,8 @@ def warmed():
     raw.add_proj(mne.compute_proj_raw(raw, n_mag=2))
     streams = {method: keys | {"method": method} for method, keys in EVERY.items()}
     engine = engine_for(raw.info, streams, regions=REGIONS)
+    model = {"filters": np.eye(2), "weights": np.eye(2), "offsets": np.zeros(2)}
+    engine.stage("decoder").restore(model | {"band_hz": BAND["band_hz"], "accuracy": 1})
     feed(Stepper(engine), signal[:2800])
     engine.stage("dssp").forced = True
     engine.install(engine.due().run())

@@ -36,7 +36,7 @@ def ideal_course(patient, samples, sos):
 
 
 def correlations(seed, moment):
-    """Of rtmeg's feedback and of the ideal one with the source's amplitude, as the client runs it."""
+    """Of rtmeg's feedback and the ideal one with the source's amplitude, as the client runs."""
     patient = Patient("patient", seed=seed, off_s=55, deep_moment=moment)
     chunks = itertools.islice(patient.chunks(), (REST + FEEDBACK) // 10)
     samples = np.vstack([chunk.samples for chunk in chunks])
@@ -53,7 +53,8 @@ def correlations(seed, moment):
     sos = signal.butter(3, settings.band_hz, "band", fs=1000, output="sos")
     course = ideal_course(patient, meg - meg[0], sos)
     stage = build_stage(settings.model_copy(update={"zscore": False}), Context(LAYOUT, None))
-    stage.process(SampleBlock(course[:REST, None], np.zeros(REST)))
+    for part in np.split(course[:REST, None], 28):
+        stage.process(SampleBlock(part, np.zeros(len(part))))
     stage.learn(stage.lesson()(frozenset()))
     ideal = stage.process(SampleBlock(course[REST:, None], np.zeros(FEEDBACK))).data[:, 0]
     return np.corrcoef([truth, out.data[shown, 0], ideal])[0, 1:]

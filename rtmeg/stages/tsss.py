@@ -22,9 +22,9 @@ class Tsss(Multipole):
     """Signal space separation with its temporal extension, made causal."""
 
     method: Literal["tsss"]
-    regularize: bool | Auto = True
-    """Drop internal terms that hold mostly noise, as MNE does. Interference near the sensors
-    otherwise stays in them. `auto` drops them only when the basis is ill conditioned."""
+    regularize: bool | Auto = "auto"
+    """Drop internal terms that hold mostly noise. Here `auto` always does, like MNE, as
+    interference near the sensors otherwise stays in them."""
     threshold: float = Field(0.98, gt=0, le=1)
     """Correlation limit."""
     form: Literal["outside", "inside"] = "outside"
@@ -46,7 +46,9 @@ class TsssFitter(MultipoleFitter):
     adaptive = True
 
     def __init__(self, settings: Tsss, context: Context) -> None:
-        super().__init__(settings, context)
+        super().__init__(
+            settings.model_copy(update={"regularize": bool(settings.regularize)}), context
+        )
         self._settings = settings
 
     def fit(self, upstream: Upstream, state: None) -> Fit:

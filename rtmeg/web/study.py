@@ -67,13 +67,10 @@ def protocol_routes(runtime: Runtime, refusals: dict[int | str, dict[str, Any]])
 
 
 def participant_routes(runtime: Runtime) -> APIRouter:
-    router, board = (
-        APIRouter(prefix="/v1/participant", include_in_schema=False),
-        runtime.outputs.board,
-    )
+    router = APIRouter(prefix="/v1/participant", include_in_schema=False)
 
     async def lines() -> AsyncIterator[str]:
-        new = asyncio.Event()
+        new, board = asyncio.Event(), runtime.outputs.board
         with board.watching(partial(asyncio.get_running_loop().call_soon_threadsafe, new.set)):
             while not board.closed:
                 new.clear()

@@ -10,7 +10,7 @@ export function mountNotes() {
   const { note } = form.elements;
   let timestamp = null;
   note.onfocus = () => (timestamp = store.moment());
-  note.onkeydown = (event) => event.key === "Escape" && note.blur();
+  note.addEventListener("keydown", (event) => event.key === "Escape" && note.blur());
   onKey("n", () => {
     note.focus();
     note.select();

@@ -1,0 +1,73 @@
+"""A small neurofeedback service, whose samples come only when a test sends them."""
+
+import contextlib
+from functools import cache
+
+import numpy as np
+
+from harness.live import serving
+from rtmeg.simulation.scene import Scene, helmet
+from tests.rig import Rig
+
+STREAMS = """
+[head]
+origin_mm = [0, 0, 40]
+[regions.a]  # the target
+center_mm = [-40, 0, 80]
+radius_mm = 10
+[regions.b]
+center_mm = [40, 0, 80]
+radius_mm = 10
+[streams.roi]
+method = "nulling"
+regions = ["a"]
+null = ["b"]
+[streams.alpha]
+method = "envelope"
+from = "roi"
+band_hz = [8, 12]  # the person's own
+zscore = true
+[streams.reward]
+method = "reward"
+from = "alpha"
+rule = "fixed"
+level = 0
+dwell_s = 0.1
+"""
+PROTOCOL = """
+[protocol]
+feedback = "reward"
+blocks = [
+  { kind = "baseline", duration_s = 2 },
+  { repeat = 2, blocks = [
+    { kind = "feedback", duration_s = 1.5, text = "Up <b>now" },
+    { kind = "rest", duration_s = 0.5 },
+  ] },
+]
+"""
+SHAM = "[protocol.sham]\nrecording = '{}'\nseed = 918273645\n"
+
+
+@cache
+def resting(seed):
+    scene = Scene(helmet("ctf151"), 8, seed)
+    return scene.background() + scene.noise()
+
+
+@contextlib.contextmanager
+def warmed(folder, rest=PROTOCOL, seed=0, **options):
+    """With `send(count)`, which returns once those samples have been processed."""
+    rig = Rig(folder)
+    quiet = resting(seed)
+    with (
+        serving(folder, rig.config(rest=STREAMS + rest), **options) as service,
+        contextlib.closing(rig.source()) as source,
+    ):
+
+        def send(count, spoilt=False):
+            rows = (service.status()["input"]["received"] + np.arange(count)) % len(quiet)
+            service.feed(source, quiet[rows] * (np.nan if spoilt else 1))
+
+        service.send, service.names = send, rig.names
+        send(3500)
+        yield service
