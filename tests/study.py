@@ -45,7 +45,7 @@ blocks = [
   ] },
 ]
 """
-SHAM = "[protocol.sham]\nrecording = '{}'\nseed = 918273645\n"
+SHAM = "[protocol.sham]\nrecording = '{}'\nseed = 918273645\nkey = 'display-key'\n"
 
 
 @cache

@@ -57,7 +57,9 @@ def test_tsss_matches_mne_and_maxfilter(data, corrected):
         st_overlap=False,
         **files,
     ).get_data()
-    ours = offline.apply(raw, "tsss", head=DEVICE, center=False, **files).get_data()
+    ours = offline.apply(
+        raw, "tsss", head=DEVICE, center=False, regularize=False, **files
+    ).get_data()
     assert agreement(ours, theirs) > 1e3
     if not corrected:
         vendor = read(data, "st1_raw_sss").get_data()

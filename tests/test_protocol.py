@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pythonosc.osc_message import OscMessage
 
-from harness.live import FREE_PORTS, rtmeg
+from harness.live import FREE_PORTS, rtmeg, until
 from rtmeg import RtmegError
 from rtmeg.config import parse_config
 from rtmeg.files.formats import open_recording
@@ -61,10 +61,13 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
         "/v1/config?discard=true", json={"regions": {"b": {"radius_mm": 11}}}
     )
     assert "End the run first" in moved.json()["detail"]
+    for path in ("roi/thaw", "alpha/baseline/start", "reward/freeze"):
+        assert "End the run first" in refusal(service, f"streams/{path}")
     send(200, spoilt=True)
     status = send(3600)
     assert status["protocol"]["state"] == "ended"
-    _, first, rest, second, _ = status["protocol"]["results"]
+    baseline, first, rest, second, _ = status["protocol"]["results"]
+    assert not baseline["flagged_s"]
     assert first["flagged_s"] > 0.2 and not second["flagged_s"] and not rest["rewards"]
     assert second["seconds"] == pytest.approx(1.5, abs=0.06)
     earned = first["rewards"] + second["rewards"]
@@ -100,8 +103,11 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
     assert levels[last] == pytest.approx(sent[-1, 1], abs=0.01)
 
     # The next run adapts anew, and one that is ended early keeps the old baseline.
+    service.patch(input={"bads": service.names[:1]})
+    service.post("streams/alpha/freeze")
     send(100)
-    assert service.post("protocol/start")["results"][0]["block"] == 1
+    assert service.post("protocol/start", participant="P08")["results"][0]["block"] == 1
+    service.warned("still has the frozen 'alpha'.")
     assert not send(500)["streams"]["roi"]["frozen"]
     assert service.post("protocol/end")["state"] == "ended"
     assert service.status()["streams"]["alpha"]["baseline"] == "ready"
@@ -141,6 +147,19 @@ def test_a_protocol_cues_and_trains_a_decoder_or_is_refused(tmp_path, stack):
         and 0 <= figures["accuracy"] <= 1
     )
 
+    # The next person's model is their own, though one of their trials is spoilt.
+    until(lambda: service.send(500) or service.status()["protocol"]["state"] == "ended")
+    service.patch(protocol={"blocks": blocks(6)})
+    service.send(100)
+    service.post("protocol/start", participant="P2")
+    assert service.status()["streams"]["bci"]["accuracy"] is None
+    service.send(4000)
+    service.send(400, spoilt=True)
+    until(lambda: service.send(500) or service.status()["protocol"]["state"] == "ended")
+    assert service.status()["protocol"]["results"][-1]["flagged_s"] < 1
+    figures = service.status()["streams"]["bci"]
+    assert figures["skipped_trials"]
+
     service.post("streams/bci/operator/save", name="model")
     with np.load(tmp_path / "recordings" / "model.npz", allow_pickle=False) as saved:
         assert saved["filters"].shape == (151, 4) and saved["weights"].shape == (4, 2)
@@ -151,6 +170,32 @@ def test_a_protocol_cues_and_trains_a_decoder_or_is_refused(tmp_path, stack):
     assert service.status()["streams"]["bci"]["accuracy"] == figures["accuracy"]
     service.post("streams/bci/forget")
     service.until(lambda status: status["streams"]["bci"]["accuracy"] is None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["percentile", "staircase"])
+def test_each_run_begins_with_its_own_threshold_and_is_reproduced(rule, tmp_path, stack):
+    service = stack.enter_context(warmed(tmp_path))
+    blocks = [{"kind": "baseline", "duration_s": 2}, {"kind": "rest", "duration_s": 1}]
+    service.patch(
+        streams={"reward": {"rule": rule, "level": 0.5, "step_s": 0.5}},
+        protocol={"blocks": [*blocks, {"kind": "feedback", "duration_s": 4}]},
+    )
+    for _ in range(2):
+        service.send(100)
+        service.post("protocol/start")
+        assert service.status()["streams"]["reward"]["threshold"] == 0.5
+        until(lambda: service.send(500) or service.status()["protocol"]["state"] == "ended")
+    status = service.until(lambda now: not now["recording"]["active"])
+    assert status["streams"]["reward"]["threshold"] != 0.5
+    path = status["recording"]["path"]
+    assert not rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path).returncode
+    with open_recording(tmp_path / "reward_raw.fif") as again:
+        marks = {each.text: round(1000 * each.onset_s) for each in again.annotations}
+        counts = again.read(marks["protocol/block/3/feedback"], marks["protocol/end"])[:, 4]
+    assert counts[-1] - counts[0] == pytest.approx(
+        status["protocol"]["results"][-1]["rewards"], abs=1
+    )
 
 
 def test_mistakes_in_a_protocol_are_named(tmp_path):

@@ -76,3 +76,11 @@ def test_the_baseline_gives_the_scores_that_it_gave(folder):
     scores = mne.io.read_raw_fif(folder / "alpha_raw.fif").get_data()[0, 400:500]
     assert np.corrcoef(scores, recorded("alpha")[400:500, 0])[0, 1] > 0.95
     assert abs(scores - recorded("alpha")[400:500, 0]).mean() < 0.5
+
+
+def test_the_baseline_is_not_taken_for_one_of_an_envelope(folder):
+    config = folder / "service.toml"
+    text = config.read_text().replace("zscore", "baseline = 'baseline.json'\nzscore")
+    config.write_text(text.replace('"power"', '"envelope"'))
+    done = rtmeg("process", config, folder / "recording.xdf", "--out", folder)
+    assert "this baseline is of power" in done.stderr

@@ -25,7 +25,10 @@ OscillatorNode.prototype.start = function () {
 
 def conducted(service, visit, participant):
     """One run from the dashboard. Returns its recording, and all that the operator could read."""
-    dashboard, screen = visit(service.url), visit(service.url, "/participant", beside=True)
+    dashboard, screen = (
+        visit(service.url),
+        visit(service.url, "/participant#display-key", beside=True),
+    )
     expect(screen.locator("#instruction")).to_have_text(re.compile("Please wait|is over"))
     screen.evaluate(f"() => {{ {COUNT_TONES} }}")
     screen.click("#begin")
@@ -79,6 +82,7 @@ def test_a_real_and_a_sham_run_from_start_to_report(visit, tmp_path, browser):
     codes = {gets_sham(918273645, f"P{n}"): f"P{n}" for n in range(1, 5)}
     with warmed(tmp_path, PROTOCOL + SHAM.format(pilot.path), seed=1) as service:
         runs = {sham: conducted(service, visit, code) for sham, code in codes.items()}
+        assert service.http.get("/v1/participant/frames").status_code == 403
         service.patch(protocol={"blocks": [{"kind": "feedback", "duration_s": 10}]})
         for code in codes.values():
             service.send(100)
@@ -90,7 +94,7 @@ def test_a_real_and_a_sham_run_from_start_to_report(visit, tmp_path, browser):
         yoked = np.interp(run.sent[:, 5], pilot.sent[:, 5], pilot.sent[:, 1])
         assert (np.corrcoef(yoked, run.sent[:, 1])[0, 1] > 0.95) == sham
         assert run.sent[-1, 3] == pytest.approx(pilot.earned if sham else run.earned, abs=sham)
-        assert not any("918273645" in text for text in run.seen)
+        assert not any("918273645" in text or "display-key" in text for text in run.seen)
     for texts in zip(runs[True].seen[:3], runs[False].seen[:3], strict=True):
         first, second = (set(re.findall(r'"(\w+)":(true|false)?', text)) for text in texts)
         assert {key for key, _ in first ^ second} <= {"idle"}

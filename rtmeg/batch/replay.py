@@ -18,7 +18,7 @@ from rtmeg.stages.common.baseline import Baseline, Scorer
 from rtmeg.stages.common.spatial import SpatialStage
 
 Document = Mapping[str, Any]
-REPEATED = ("config", "freeze", "refit", "baseline")
+REPEATED = ("config", "freeze", "refit", "reset", "baseline")
 OF_THE_INPUT = ("bads", "screen")
 """The keys of `[input]` that bear on recorded samples. The others say how to read a sender."""
 
@@ -96,6 +96,8 @@ class Replay:
             self._baseline(event, stage.scorer)
         elif event["event"] == "freeze" and (stage.adaptive or isinstance(stage, SpatialStage)):
             self._freeze(event, stage)
+        elif event["event"] == "reset":
+            stage.reset()
         elif event["event"] == "refit":
             stage.forced = True
             stage.forgetful |= event["forget"] and stage.remembers

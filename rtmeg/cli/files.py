@@ -91,8 +91,12 @@ def report(
 ) -> None:
     config = load_config(config_path) if config_path else parse_config({})
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
-        if not config_path and (tracking := tracking_for(recording)):
-            config = parse_config({"head": {"tracking": tracking}})
+        if not config_path:
+            heads = (each["config"]["head"] for each in recording.events if "config" in each)
+            head = {
+                k: v for k, v in next(heads, {}).items() if k in ("origin_mm", "brain_radius_mm")
+            }
+            config = parse_config({"head": head | {"tracking": tracking_for(recording) or "off"}})
         _spare(path, [out := out or _page_beside(path)])
         _check_target(out, overwrite)
         source, cleaning = AlignedRecording(recording, config.input), None

@@ -16,7 +16,8 @@ from rtmeg.settings.stream import Stream
 from rtmeg.settings.text import read_text
 from rtmeg.stages.registry import METHODS
 
-SECRETS: dict[str, Any] = {"control": {"token"}, "protocol": {"sham": {"seed"}}}
+KEY_RULE = "use 8 to 64 letters, digits, '_' and '-'."
+SECRETS: dict[str, Any] = {"control": {"token"}, "protocol": {"sham": {"seed", "key"}}}
 
 
 def load_config(path: Path, folder: Path | None = None) -> Config:
@@ -120,7 +121,7 @@ def _explain(errors: list[ErrorDetails]) -> RtmegError:
         short = isinstance(first["loc"][-1], int)
         message = "has too few numbers." if short else "is required. Add it."
     elif first["type"] == "string_pattern_mismatch":
-        message = NAME_RULE
+        message = KEY_RULE if key == "protocol.sham.key" else NAME_RULE
     else:
         # A key that takes a number or a keyword yields one error for each.
         reasons = dict.fromkeys(e["msg"] for e in errors if _key(e) == key and _same(e, first))

@@ -2,14 +2,14 @@
 
 from datetime import datetime
 
-from rtmeg.errors import ConflictError
+from rtmeg.errors import ConflictError, listing
 from rtmeg.files.names import portable
 from rtmeg.outputs.recorder import Recorder
+from rtmeg.service.actions import Actions
 from rtmeg.service.protocol import ProtocolRun
 from rtmeg.service.readiness import refuse_unready
 from rtmeg.service.runtime import Runtime
 from rtmeg.service.sham import Yoke, gets_sham
-from rtmeg.stages.common.base import Stage
 
 
 class Conductor:
@@ -17,7 +17,6 @@ class Conductor:
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._frozen: dict[Stage, int] = {}
 
     def start(self, participant: str) -> None:
         runtime = self._runtime
@@ -36,13 +35,16 @@ class Conductor:
                 yoke = yoke if sham else None
             own = self._record(participant) if settings.record else None
             with runtime.lock:
-                stages = {node.stage for node in engine.tree.nodes.values()}
-                self._frozen = {stage: at for stage, at in self._frozen.items() if stage in stages}
-                run = ProtocolRun(
-                    settings, engine, runtime.outputs, participant, yoke, self._frozen
-                )
+                last, outputs = runtime.protocol, runtime.outputs
+                actions = Actions(engine, outputs, runtime.protocol_frozen, by_protocol=True)
+                run = ProtocolRun(engine, outputs, actions, runtime.notes, participant, yoke)
                 runtime.protocol, runtime.protocol_recorder = run, own
                 run.begin(runtime.counters.last_timestamp or 0.0)
+                if last and last.participant != participant and (kept := run.inherited):
+                    runtime.notes.report(
+                        f"The last run was another participant's, and this one still has "
+                        f"{listing(kept)}. End it, unless that is meant for this person."
+                    )
 
     def _record(self, participant: str) -> Recorder | None:
         runtime, outputs = self._runtime, self._runtime.outputs

@@ -162,4 +162,6 @@ class Controller:
             if not recorder or not recorder.active:
                 raise ConflictError("nothing is being recorded. Start a recording first.")
             recorder.stop()
+            if (run := self._runtime.protocol) and run.active:
+                self._runtime.notes.report("The rest of this run is not being recorded.")
         recorder.wait()

@@ -89,6 +89,7 @@ class Library:
         arrays, texts = read_arrays(self._path(file, ".npz"), "name")
         with runtime.lock:
             engine, stage = runtime.running_engine(), runtime.actions().fitted(name)
+            runtime.actions().permit(name)
             if isinstance(stage, SpatialStage) and not stage.ready:
                 raise ConflictError(f"'{name}' is still warming up. Load it once it has a fit.")
             try:

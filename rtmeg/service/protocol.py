@@ -7,16 +7,20 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rtmeg.engine.engine import Engine
-from rtmeg.flow.block import SampleBlock
+from rtmeg.errors import listing
+from rtmeg.flow.block import NO_BASELINE, NO_MODEL, SampleBlock
 from rtmeg.flow.feedback import Frame
 from rtmeg.service.actions import Actions
+from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
+from rtmeg.service.readiness import cues_before_feedback
 from rtmeg.service.sham import Yoke
-from rtmeg.settings.protocol import BlockKind, Period, ProtocolSettings
-from rtmeg.stages.common.base import Stage
+from rtmeg.settings.protocol import BlockKind, Period
 
 FRAME_S = 0.008
 """Frames come no closer than those of a screen at 120 Hz."""
+HURRY_S, GIVE_UP_S = 2.5, 15.0
+"""A decoder trains at the next refit after its last trial, and that takes some seconds at most."""
 TEXTS = {"baseline": "Relax and keep still.", "rest": "Rest.", "feedback": ""}
 RunState = Literal["idle", "running", "paused", "ended"]
 
@@ -38,31 +42,30 @@ class BlockResult(BaseModel):
 
 
 class ProtocolRun:
-    """Every method runs under the service's lock.
-
-    `frozen` holds the stages that runs have frozen, each with its revision then.
-    """
+    """Every method runs under the service's lock."""
 
     def __init__(
         self,
-        settings: ProtocolSettings,
         engine: Engine,
         outputs: Outputs,
+        actions: Actions,
+        notes: Notes,
         participant: str,
         yoke: Yoke | None,
-        frozen: dict[Stage, int],
     ) -> None:
+        settings = engine.tree.config.protocol
+        assert settings
         self.settings, self.engine, self.participant = settings, engine, participant
         self.plan, self.results = settings.plan, list[BlockResult]()
         self.state: RunState = "running"
         self.streams = engine.tree.config.ancestry(settings.feedback)
-        self._outputs, self._yoke, self._frozen = outputs, yoke, frozen
-        self._actions = Actions(engine, outputs, by_protocol=True)
+        self.inherited: list[str] = []
+        """What it did not learn by itself, such as "the baseline of 'alpha'"."""
+        self._outputs, self._actions, self._notes, self._yoke = outputs, actions, notes, yoke
         self._scored = [name for name in self.streams if engine.stage(name).scorer]
         self._frame = Frame("running")
-        self._now = self._fed_s = self._unshown_s = 0.0
-        self._counted: float | None = None
-        self._earned = 0
+        self._now = self._fed_s = self._sound_s = self._unshown_s = self._waited_s = 0.0
+        self._counted = self._earned = self._averaged = 0
 
     @property
     def active(self) -> bool:
@@ -77,57 +80,80 @@ class ProtocolRun:
         """Of this block."""
         done = self.results[-1].seconds
         if self.period.kind == "baseline" and self._scored:
-            counts = [self._actions.scorer(name).collected_s for name in self._scored]
-            stopped = self.period.duration_s if self.state == "running" else 0
-            done = min(stopped if count is None else count for count in counts)
+            done = min(self._actions.scorer(name).collected_s or 0 for name in self._scored)
         return max(0, self.period.duration_s - done)
 
     def begin(self, timestamp: float) -> None:
+        """What the plan teaches, it teaches anew, as this may be another person."""
         self._now, name = timestamp, self.settings.feedback
-        if any(period.kind == "baseline" for period in self.plan):  # it adapts to this person
-            for each in self.streams:
-                if self._frozen.get(stage := self.engine.stage(each)) == stage.revision:
-                    self._actions.freeze(each, False)
+        rebased = any(period.kind == "baseline" for period in self.plan)
+        for each in self.streams[1:]:
+            stage = self.engine.stage(each)
+            if stage.cued_by(cues_before_feedback(self.plan)):
+                self._actions.reset(each)
+            elif rebased and each in self._actions.frozen:
+                self._actions.freeze(each, False)
+            self.inherited += [f"the frozen '{each}'"] * stage.frozen
+            if stage.scorer and stage.scorer.zscore and not rebased:
+                self.inherited.append(f"the baseline of '{each}'")
+        self._reset_reward()
         delay_s = self.engine.stage(name).layout.delay_s + self.engine.held_s(name)
-        facts = {
-            "participant": self.participant,
-            "sham": self._yoke is not None,
-            "delay_s": delay_s,
-        }
-        self._announce("start", **facts)
+        sham = self._yoke is not None
+        self._announce("start", participant=self.participant, sham=sham, delay_s=delay_s)
         self._next()
+
+    def _reset_reward(self) -> None:
+        self._actions.reset(self.settings.feedback)
+        self._counted = 0
 
     def step(self, blocks: Mapping[str, SampleBlock]) -> None:
         if not (self.active and (block := blocks.get(self.settings.feedback))):
             return
-        rewards, self._now = float(block.data[-1, 4]), float(block.timestamps[-1])
-        new, self._counted = (
-            int(rewards - (rewards if self._counted is None else self._counted)),
-            rewards,
-        )
+        self._now, new = float(block.timestamps[-1]), int(block.data[-1, 4]) - self._counted
+        self._counted += new
         if self.state == "paused":
             return
         seconds = len(block.data) / self.engine.stage(self.settings.feedback).layout.sfreq
+        if self.period.kind == "feedback" and NO_MODEL in block.flags:
+            self._await_model(seconds)
+            return
         self._tally(block, seconds, new)
         self._unshown_s += seconds
         over = self.remaining_s < 1e-6
         if self.period.kind == "feedback":
             self._fed_s, self._earned = self._fed_s + seconds, self._earned + new
+            self._sound_s += 0 if block.flags else seconds
             if over or self._unshown_s >= FRAME_S:
                 self._feed_back(block)
         if over:
             self._close_block(True)
             self._next()
 
+    def _await_model(self, seconds: float) -> None:
+        """The block's clock stands. Where trials were spoilt, the sound ones have to do."""
+        before, self._waited_s = self._waited_s, self._waited_s + seconds
+        untrained = [name for name in self.streams if not self.engine.stage(name).ready]
+        if not before:
+            self._outputs.show(self._frame._replace(held=True, timestamp=self._now))
+        for name in untrained if before < HURRY_S <= self._waited_s else ():
+            self._actions.refit(name, False)
+        if self._waited_s >= GIVE_UP_S and untrained:
+            self._notes.report(
+                f"The run is paused, as {listing(untrained)} has too few unflagged trials for a "
+                "model. End it, and run it again."
+            )
+            self.pause()
+
     def _tally(self, block: SampleBlock, seconds: float, rewards: int) -> None:
         result = self.results[-1]
         result.seconds += seconds
+        # A baseline or a model that is still to come says nothing of the data.
+        result.flagged_s += seconds * bool(block.flags - {NO_BASELINE, NO_MODEL})
         if block.flags:
-            result.flagged_s += seconds
             return
         value, _, _, success, _ = np.mean(block.data, axis=0).tolist()
-        share, mean = seconds / (result.seconds - result.flagged_s), result.mean or 0
-        result.mean = mean + share * (value - mean)
+        self._averaged, mean = self._averaged + len(block.data), result.mean or 0
+        result.mean = mean + len(block.data) / self._averaged * (value - mean)
         if result.kind == "feedback":
             result.success_s += seconds * success
             result.rewards += rewards
@@ -137,7 +163,7 @@ class ProtocolRun:
         frame = self._frame._replace(held=bool(block.flags), timestamp=self._now)
         if not block.flags:
             own = float(block.data[-1, 2]), bool(block.data[-1, 3]), self._earned
-            level, success, rewards = self._yoke.at(self._fed_s) if self._yoke else own
+            level, success, rewards = self._yoke.at(self._sound_s) if self._yoke else own
             frame = frame._replace(level=level, success=success, rewards=rewards)
         self._frame, self._unshown_s = frame, 0
         self._outputs.show(frame, self._fed_s)
@@ -148,16 +174,17 @@ class ProtocolRun:
             return
         period = self.plan[len(self.results)]
         self.results.append(BlockResult(block=len(self.results) + 1, kind=period.kind))
+        self._averaged = 0
         self._mark(f"protocol/block/{len(self.results)}/{period.kind}")
         if period.marker:
             self._mark(period.marker)
         self._enter()
 
     def _enter(self) -> None:
-        period = self.period
+        period, self._waited_s = self.period, 0
         for name in self._scored if period.kind == "baseline" else ():
             self._actions.start_baseline(name)
-        if period.kind == "feedback":
+        if period.kind == "feedback" or period.marker:
             self._freeze_chain()
         self._hold_threshold(period.kind != "feedback")
         text = period.text or TEXTS[period.kind]
@@ -171,6 +198,7 @@ class ProtocolRun:
     def _leave_baseline(self, whole: bool) -> None:
         if whole:
             self._freeze_chain()
+            self._reset_reward()  # its threshold was in the old baseline's units
         for name in self._scored:
             if self._actions.scorer(name).collected_s is not None:
                 self._actions.stop_baseline(name) if whole else self._actions.abandon_baseline(name)
@@ -186,7 +214,6 @@ class ProtocolRun:
                 and not stage.frozen
             ):
                 self._actions.freeze(name, True)
-                self._frozen[stage] = stage.revision
 
     def _hold_threshold(self, held: bool) -> None:
         if self.engine.stage(self.settings.feedback).frozen != held:

@@ -1,11 +1,16 @@
 """Whether a protocol can run."""
 
+from collections.abc import Iterable
 from itertools import takewhile
 
 from rtmeg.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.flow.feedback import REWARD_CHANNELS
-from rtmeg.settings.protocol import ProtocolSettings
+from rtmeg.settings.protocol import Period, ProtocolSettings
+
+
+def cues_before_feedback(plan: Iterable[Period]) -> list[str]:
+    return [each.marker for each in takewhile(lambda p: p.kind != "feedback", plan) if each.marker]
 
 
 def refuse_unready(settings: ProtocolSettings, engine: Engine) -> None:
@@ -21,6 +26,6 @@ def refuse_unready(settings: ProtocolSettings, engine: Engine) -> None:
         if unscored and not any(period.kind == "baseline" for period in before):
             message = f"'{each}' has no baseline. Put a baseline block before the first feedback,"
             raise ConflictError(f"{message} or take or load one.", "protocol.blocks")
-        if lack := stage.lacking_trials(period.marker or "" for period in before):
+        if lack := stage.lacking_trials(cues_before_feedback(plan)):
             message = f"'{each}' {lack} by the first feedback. Cue more trials before it, or train"
             raise ConflictError(f"{message} or load a model first.", "protocol.blocks")

@@ -80,6 +80,7 @@ class Runtime:
         """The present run, or else the last one."""
         self.protocol_recorder: Recorder | None = None
         """A recording that ends with that run."""
+        self.protocol_frozen: set[str] = set()
         self._running_until = 0.0
         self._closed = False
         self._timed = 0
@@ -154,7 +155,9 @@ class Runtime:
         return self.engine
 
     def actions(self) -> Actions:
-        return Actions(self.running_engine(), self.outputs)
+        """The operator's."""
+        reserved = self.protocol.streams if self.protocol and self.protocol.active else ()
+        return Actions(self.running_engine(), self.outputs, self.protocol_frozen, reserved)
 
     def _end_protocol(self, cause: str) -> None:
         if self.protocol and self.protocol.active:

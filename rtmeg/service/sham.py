@@ -32,23 +32,27 @@ def gets_sham(seed: int, participant: str) -> bool:
 
 
 class Yoke:
-    """What another run showed, by the seconds of feedback that had passed."""
+    """What another run showed, without the stretches in which it was held."""
 
     def __init__(self, settings: ProtocolSettings) -> None:
         assert settings.sham
         path = settings.sham.recording
-        self._rows = _longest_run(path)
-        self._times = np.ascontiguousarray(self._rows[:, SENT_COLUMNS.index("time_s")])
+        rows = _longest_run(path)
+        times, held = (rows[:, SENT_COLUMNS.index(name)] for name in ("time_s", "held"))
+        self._rows, self._times = rows[held == 0], np.cumsum(np.diff(times, prepend=0)[held == 0])
         needed = sum(each.duration_s for each in settings.plan if each.kind == "feedback")
-        if self._times[-1] < needed - SHORT_S:
-            message = f"{path.name} holds {self._times[-1]:.0f} s of feedback, and this protocol"
+        if times[-1] < needed - SHORT_S:
+            message = f"{path.name} holds {times[-1]:.0f} s of feedback, and this protocol"
             raise RtmegError(f"{message} needs {needed:.0f} s. Name a longer run.", KEY)
+        if not len(self._times) or self._times[-1] < needed / 2:
+            raise RtmegError(f"{path.name} was held for most of its time. Name another run.", KEY)
 
-    def at(self, time_s: float) -> tuple[float, bool, int]:
-        """Level, success and rewards."""
-        row = min(int(np.searchsorted(self._times, time_s - 1e-6)), len(self._rows) - 1)
-        _, level, success, rewards, *_ = self._rows[row].tolist()
-        return level, bool(success), int(rewards)
+    def at(self, sound_s: float) -> tuple[float, bool, int]:
+        """Level, success and rewards after so much unflagged feedback. At its end it repeats."""
+        laps, rest = divmod(max(0, sound_s - 1e-6), self._times[-1])
+        _, level, success, rewards, *_ = self._rows[np.searchsorted(self._times, rest)].tolist()
+        total = self._rows[-1, SENT_COLUMNS.index("rewards")]
+        return level, bool(success), int(rewards + laps * total)
 
 
 def _longest_run(path: Path) -> Array:

@@ -45,6 +45,9 @@ class Sham(Settings):
     """A recording of a protocol with at least as much feedback."""
     seed: int = Field(ge=0)
     """Decides who. It is in no reply and no recording; keep it from the operator."""
+    key: str = Field(pattern=r"^[A-Za-z0-9_-]{8,64}$")
+    """A word of 8 or more letters and digits, as secret. The participant's page needs it once, as
+    `/participant#KEY`."""
 
 
 def _form(given: object) -> str:

@@ -105,11 +105,11 @@ class DecoderStage(TemporalStage):
         self._window = max(1, round(window_s * source.sfreq))
         self._step = max(1, int(source.sfreq / (SAMPLES_PER_CYCLE * high)))
         self._code, self._absent = 0.0, "" if not settings.trigger else "It has none at all."
-        self._forget()
+        self.reset()
         if settings.model:
             self._load()
 
-    def _forget(self) -> None:
+    def reset(self) -> None:
         settings, rate = self._settings, self._source.sfreq / self._step
         self._trials = Trials(len(settings.classes), settings.start_s, settings.stop_s, rate)
         self._training: Training | None = None
@@ -175,10 +175,11 @@ class DecoderStage(TemporalStage):
 
     def lesson(self) -> Lesson | None:
         if self.forgetful:
-            self._forget()
+            self.reset()
         settings, old, source = self._settings, self._training, self._trials
         fresh = (self.forced or not self.frozen) and source.total > self._taught
-        if fresh and min(map(len, source.kept)) >= settings.trials:
+        needed = decoding.FOLDS if self.forced else settings.trials
+        if fresh and min(map(len, source.kept)) >= needed:
             trials: Sequence[Sequence[Array]] = [list(each) for each in source.kept]
         elif old and old.trials:
             trials = old.trials
@@ -229,14 +230,17 @@ class DecoderStage(TemporalStage):
             raise ValueError("it is for another band")
         self._install(Training(model, float(arrays["accuracy"])))
 
+    def cued_by(self, labels: Iterable[str]) -> bool:
+        return not self._settings.trigger and not set(labels).isdisjoint(self._settings.classes)
+
     def lacking_trials(self, coming: Iterable[str]) -> str | None:
-        settings, cues = self._settings, Counter(() if self._settings.trigger else coming)
-        pairs = zip(settings.classes, self._trials.kept, strict=True)
-        counts = {name: len(kept) + cues[name] for name, kept in pairs}
+        settings, cues = self._settings, Counter(coming)
+        anew, pairs = self.cued_by(cues), zip(settings.classes, self._trials.kept, strict=True)
+        counts = {name: cues[name] if anew else len(kept) for name, kept in pairs}
         short = [
             f"{count} of '{name}'" for name, count in counts.items() if count < settings.trials
         ]
-        if self._training or not short:
+        if (self._training and not anew) or not short:
             return None
         return f"needs {settings.trials} trials of each class, and would have {listing(short)}"
 

@@ -83,21 +83,28 @@ class RewardStage(Stage):
         self._values: deque[float] = deque(
             maxlen=round(settings.window_s * source.sfreq / self._tick)
         )
-        self._threshold, self._spread = settings.level, 0.0
-        self._row = np.array([0, settings.level or 0, 0.5, 0, 0.0])
+        self.reset()
+
+    def reset(self) -> None:
+        self._values.clear()
+        self._threshold, self._spread = self._settings.level, 0.0
+        self._row = np.array([0, self._threshold or 0, 0.5, 0, 0.0])
         self._position = self._run = self._passed = self._judged = 0
+        self._was_frozen = self.frozen
 
     def process(self, block: SampleBlock) -> SampleBlock:
         values, parts = block.data[:, self._column], []
-        if block.flags:  # a break also ends the dwell
-            self._run = 0
+        if block.flags or self.frozen != self._was_frozen:  # either ends the dwell
+            self._run, self._was_frozen = 0, self.frozen
+        if block.flags:
             return block.carrying(np.tile(self._row, (len(values), 1)), block.flags, self.revision)
         ticks = range(self._tick - self._position % self._tick, len(values), self._tick)
         for start, stop in pairwise([0, *ticks, len(values)]):
             parts.append(self._compare(values[start:stop]))
-            self._position += stop - start
-            if self._position % self._tick == 0 and not self.frozen:
-                self._adapt(values[stop - 1])
+            if not self.frozen:
+                self._position += stop - start
+                if self._position % self._tick == 0:
+                    self._adapt(values[stop - 1])
         return block.carrying(np.concatenate(parts), block.flags, self.revision)
 
     def _compare(self, values: Array) -> Array:

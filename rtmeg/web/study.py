@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import hmac
 import json
 from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Depends, Header, HTTPException, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
@@ -67,7 +68,14 @@ def protocol_routes(runtime: Runtime, refusals: dict[int | str, dict[str, Any]])
 
 
 def participant_routes(runtime: Runtime) -> APIRouter:
-    router = APIRouter(prefix="/v1/participant", include_in_schema=False)
+    async def admit(x_display_key: Annotated[str, Header()] = "") -> None:
+        """Beside the status, these frames would show an operator whether they are sham."""
+        sham = runtime.config.protocol and runtime.config.protocol.sham
+        if sham and not hmac.compare_digest(x_display_key.encode(), sham.key.encode()):
+            raise HTTPException(403, "In a study with sham, open this page as /participant#KEY.")
+
+    guard = [Depends(admit)]
+    router = APIRouter(prefix="/v1/participant", dependencies=guard, include_in_schema=False)
 
     async def lines() -> AsyncIterator[str]:
         new, board = asyncio.Event(), runtime.outputs.board

@@ -122,8 +122,15 @@ class Stage(ABC):
     def triggered(self, names: Sequence[str], block: SampleBlock) -> None:  # noqa: B027
         """Learn of the next block of the trigger channels, which have these `names`."""
 
+    def reset(self) -> None:  # noqa: B027
+        """Drop at once what it has learnt of a person's performance."""
+
+    def cued_by(self, labels: Iterable[str]) -> bool:
+        """Whether it would learn from some of these markers."""
+        return False
+
     def lacking_trials(self, coming: Iterable[str]) -> str | None:
-        """Why it will have no model even after these markers, if so."""
+        """Why it will have no model after these markers, which `reset` it if they are its cues."""
         return None
 
     def keeps(self) -> str | None:

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
 from rtmeg.arrays import Array
 from rtmeg.errors import ConflictError, RtmegError
-from rtmeg.flow.block import NO_BASELINE, UNRELIABLE, SampleBlock
+from rtmeg.flow.block import HEAD_MOVED, NO_BASELINE, UNRELIABLE, SampleBlock
 from rtmeg.flow.provenance import Provenance
 from rtmeg.settings.text import read_text
 
@@ -20,6 +20,7 @@ class Baseline(BaseModel):
     """The content of a baseline file."""
 
     version: Literal[1] = 1
+    method: str = "power"
     channels: tuple[str, ...]
     band_hz: tuple[float, float]
     duration_s: FiniteFloat
@@ -41,7 +42,12 @@ class Scorer:
     """Collects a baseline from unflagged blocks, and turns power into z-scores if asked to."""
 
     def __init__(
-        self, channels: tuple[str, ...], band_hz: tuple[float, float], sfreq: float, zscore: bool
+        self,
+        method: str,
+        channels: tuple[str, ...],
+        band_hz: tuple[float, float],
+        sfreq: float,
+        zscore: bool,
     ) -> None:
         self.baseline: Baseline | None = None
         self.loaded = False
@@ -49,6 +55,7 @@ class Scorer:
         self.from_config = False
         """Whether a new stage would load it again."""
         self._channels, self._band_hz, self._sfreq, self.zscore = channels, band_hz, sfreq, zscore
+        self._method = method
         self._sums: Array | None = None
         self._count = 0
         self._mean = self._std = np.zeros(len(channels))
@@ -74,6 +81,7 @@ class Scorer:
         std = np.sqrt(np.maximum(square - mean**2, 0))
         self._sums = None
         baseline = Baseline(
+            method=self._method,
             channels=self._channels,
             band_hz=self._band_hz,
             duration_s=duration,
@@ -86,6 +94,9 @@ class Scorer:
         return baseline
 
     def adopt(self, baseline: Baseline, field: str | None = None) -> None:
+        if baseline.method != self._method:
+            message = f"this baseline is of {baseline.method}, and the stream's method is"
+            raise RtmegError(f"{message} {self._method}. Take a new one.", field)
         sizes = {len(baseline.mean), len(baseline.std), len(self._channels)}
         if (baseline.channels, baseline.band_hz, len(sizes)) != (self._channels, self._band_hz, 1):
             message = "this baseline was taken with other channels or another band. Take a new one."
@@ -94,7 +105,7 @@ class Scorer:
         self._mean, self._std = np.array(baseline.mean), np.array(baseline.std)
 
     def __call__(self, block: SampleBlock) -> SampleBlock:
-        if self._sums is not None and not block.flags & UNRELIABLE:
+        if self._sums is not None and not block.flags & (UNRELIABLE | {HEAD_MOVED}):
             self._sums += [block.data.sum(0), np.sum(block.data**2, axis=0)]
             self._count += len(block.data)
         if not self.zscore:

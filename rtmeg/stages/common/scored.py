@@ -24,7 +24,9 @@ class BaselineReport(Report):
 
 
 def make_scorer(settings: Scored, source: Layout) -> Scorer:
-    scorer = Scorer(source.channels, settings.band_hz, source.sfreq, settings.zscore)
+    scorer = Scorer(
+        settings.method, source.channels, settings.band_hz, source.sfreq, settings.zscore
+    )
     if settings.baseline:
         scorer.adopt(read_baseline(settings.baseline, "baseline"), "baseline")
         scorer.from_config = True

@@ -15,6 +15,9 @@ export class Refusal extends Error {
   }
 }
 
+/** Sent with every request. */
+export const extraHeaders = {};
+
 let question = null;
 
 function askForToken(wrong) {
@@ -47,7 +50,7 @@ function askForToken(wrong) {
 export async function send(method, path, body, ending) {
   for (;;) {
     const token = sessionStorage.getItem(KEY);
-    const headers = body === undefined ? {} : { "Content-Type": "application/json" };
+    const headers = { ...extraHeaders, ...(body === undefined ? {} : { "Content-Type": "application/json" }) };
     if (token) headers.Authorization = `Bearer ${token}`;
     const signal = ending ?? AbortSignal.timeout(method === "GET" ? READ_MS : CHANGE_MS);
     const response = await fetch(path, { method, headers, body, signal, cache: "no-store" });

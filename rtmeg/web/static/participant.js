@@ -1,6 +1,6 @@
 // The participant's display. The service pushes frames, and is told which were drawn, and when.
 
-import { get, post, send } from "./api.js";
+import { extraHeaders, get, post, send } from "./api.js";
 import { $, setText } from "./dom.js";
 
 const RETRY_MS = 1000;
@@ -9,6 +9,16 @@ const STALE_MS = 1300; // some scanners send one block a second
 const SILENT_MS = 4000;
 const SYNCHRONISE_MS = 30000;
 const TONE_S = 0.12;
+const KEY = "rtmeg-display-key";
+
+// A study with sham has a key, which this browser keeps, and the address bar does not.
+function takeKey() {
+  if (/^#[\w-]+$/.test(location.hash)) localStorage.setItem(KEY, location.hash.slice(1));
+  history.replaceState(null, "", location.pathname);
+  extraHeaders["X-Display-Key"] = localStorage.getItem(KEY) ?? "";
+}
+takeKey();
+window.addEventListener("hashchange", takeKey);
 
 const gauge = $("#gauge");
 const painted = new MessageChannel();
@@ -29,7 +39,7 @@ function draw() {
   waiting = false;
   const { state, kind, text, block, level, success, rewards, held, timestamp } = frame;
   const feeding = kind === "feedback";
-  setText($("#instruction"), state === "idle" ? "Please wait." : text);
+  setText($("#instruction"), state === "idle" ? text || "Please wait." : text);
   setText($("#points"), feeding || rewards ? `${rewards} ${rewards === 1 ? "point" : "points"}` : "");
   [gauge.hidden, $("#cross").hidden] = [!feeding, feeding || !kind];
   gauge.className = [frame.display, success && "success", held && "held"].filter(Boolean).join(" ");
@@ -94,7 +104,7 @@ $("#begin").onclick = () => {
 document.onfullscreenchange = () => ($("#begin").hidden = Boolean(document.fullscreenElement));
 
 for (;;) {
-  await listen().catch(() => {});
-  receive({ state: "idle", kind: "", text: "", level: 0.5, rewards: 0 });
+  const text = await listen().catch((error) => (error.status === 403 ? error.message : ""));
+  receive({ state: "idle", kind: "", text, level: 0.5, rewards: 0 });
   await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
 }

@@ -27,6 +27,7 @@ export function mountProtocol() {
     pill.className = `pill right ${TONES[state] ?? ""}`;
     [start.hidden, participant.disabled, end.hidden] = [active, active, !active];
     [pause.hidden, resume.hidden] = [state !== "running", state !== "paused"];
+    $("a", root).hidden = blinded;
     const last = results.at(-1);
     const parts = [
       active ? `Block ${last.block} of ${blocks}: ${last.kind}, ${Math.ceil(remaining_s)} s left.` : `${blocks} blocks.`,
