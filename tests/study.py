@@ -56,7 +56,7 @@ def resting(seed):
 
 @contextlib.contextmanager
 def warmed(folder, rest=PROTOCOL, seed=0, **options):
-    """With `send(count)`, which returns once those samples have been processed."""
+    """With `send(count)`, which returns once those samples are processed, and `start`."""
     rig = Rig(folder)
     quiet = resting(seed)
     with (
@@ -68,6 +68,14 @@ def warmed(folder, rest=PROTOCOL, seed=0, **options):
             rows = (service.status()["input"]["received"] + np.arange(count)) % len(quiet)
             service.feed(source, quiet[rows] * (np.nan if spoilt else 1))
 
-        service.send, service.names = send, rig.names
+        def start(**body):
+            """The reply, once samples flow and a stall before them has left the filters."""
+            while True:
+                send(700)
+                reply = service.http.post("/v1/protocol/start", json=body)
+                if "no samples flow" not in reply.text:
+                    return reply
+
+        service.send, service.start, service.names = send, start, rig.names
         send(3500)
         yield service

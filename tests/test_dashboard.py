@@ -89,7 +89,7 @@ def test_channels_are_chosen_and_marked_bad(demo, page):
     page.get_by_label("Filter channels").fill("0113")
     page.locator("#chooser").get_by_role("checkbox").check()
     for plot in "before", "after":
-        described(page, plot, "^MEG 0113: ±[\\d.]+ [fp]T/cm(; flagged.*)?$")
+        described(page, plot, "^MEG 0113: ±[\\d.]+ [fp]T/cm(; (markers|flagged).*)?$")
 
     bads = page.locator("#bads")
     bads.get_by_label("Channel").fill("MEG 9999")
@@ -219,7 +219,7 @@ def test_operators_baselines_and_recording(demo, page):
     press(alpha, "Start baseline")
     demo.until(lambda status: (status["streams"]["alpha"]["baseline_s"] or 0) > 1.1)
     press(alpha, "Stop baseline")
-    expect(alpha.locator(".pill")).to_contain_text("baseline of")
+    expect(alpha.locator(".pill").last).to_contain_text("baseline of")
     for button, outcome in ("Save", "Saved."), ("Load", "Loaded."):
         press(alpha, button)
         expect(alpha.locator("output")).to_have_text(outcome)

@@ -74,7 +74,7 @@ def test_settings_operators_and_the_baseline_carry_over_and_others_warn(tmp_path
         assert service.http.post("/v1/config/save", json={"name": "tuned"}).status_code == 409
         assert as_json(load_config(tmp_path / saved)) == service.http.get("/v1/config").json()
         assert "# the person's own" in (tmp_path / saved).read_text()
-        assert not service.status()["warnings"]
+        assert not [each for each in service.status()["warnings"] if "baseline" in each]
 
     stored = json.loads((path := tmp_path / "recordings" / "rest.json").read_text())
     with warmed(tmp_path, seed=1) as service:

@@ -42,8 +42,7 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
         return service.status()
 
     assert "no run is running" in refusal(service, "protocol/pause")
-    send(100)
-    service.post("protocol/start", participant="P07")
+    assert service.start(participant="P07").is_success
     assert "under way" in refusal(service, "protocol/start")
     send(1000)
     service.post("protocol/pause")
@@ -98,15 +97,14 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
     done = rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path / "again")
     assert not done.returncode and "left out" not in done.stderr
     with open_recording(tmp_path / "again" / "reward_raw.fif") as again:
-        levels = again.read(0, again.n_samples)[:, 2]
-    last = round(1000 * marks["protocol/block/5/rest"]) - 1
-    assert levels[last] == pytest.approx(sent[-1, 1], abs=0.01)
+        span = (round(1000 * marks[f"protocol/block/{each}"]) for each in blocks[3:])
+        assert again.read(*span)[:, 0].mean() == pytest.approx(second["mean"], abs=0.001)
+    assert sent[-1, 3] == earned
 
     # The next run adapts anew, and one that is ended early keeps the old baseline.
     service.patch(input={"bads": service.names[:1]})
     service.post("streams/alpha/freeze")
-    send(100)
-    assert service.post("protocol/start", participant="P08")["results"][0]["block"] == 1
+    assert service.start(participant="P08").json()["results"][0]["block"] == 1
     service.warned("still has the frozen 'alpha'.")
     assert not send(500)["streams"]["roi"]["frozen"]
     assert service.post("protocol/end")["state"] == "ended"
@@ -122,23 +120,19 @@ def test_a_protocol_cues_and_trains_a_decoder_or_is_refused(tmp_path, stack):
     service = stack.enter_context(warmed(tmp_path, ""))
     assert "has none" in refusal(service, "protocol/start")
     service.patch(protocol={"feedback": "alpha", "blocks": blocks(1)})
-    service.send(100)
-    assert "no reward stream" in refusal(service, "protocol/start")
+    assert "no reward stream" in service.start().text
     service.patch(protocol={"feedback": "reward"})
-    service.send(100)
-    assert "'alpha' has no baseline" in refusal(service, "protocol/start")
+    assert "'alpha' has no baseline" in service.start().text
     decoder = {"method": "decoder", "classes": ["x", "y"], "band_hz": [8, 30], "trials": 5}
     streams = {
         "bci": decoder | {"start_s": 0, "stop_s": 0.4},
         "reward": {"from": "bci", "channel": "x"},
     }
     service.patch(streams=streams)
-    service.send(500)
-    assert "would have 1 of 'x', 1 of 'y'" in refusal(service, "protocol/start")
+    assert "would have 1 of 'x', 1 of 'y'" in service.start().text
     assert not service.status()["recording"]["path"]
     service.patch(protocol={"blocks": blocks(5)})
-    service.send(100)
-    service.post("protocol/start")
+    assert service.start().is_success
     service.send(8500)
     figures = service.status()["streams"]["bci"]
     assert (
@@ -150,8 +144,7 @@ def test_a_protocol_cues_and_trains_a_decoder_or_is_refused(tmp_path, stack):
     # The next person's model is their own, though one of their trials is spoilt.
     until(lambda: service.send(500) or service.status()["protocol"]["state"] == "ended")
     service.patch(protocol={"blocks": blocks(6)})
-    service.send(100)
-    service.post("protocol/start", participant="P2")
+    assert service.start(participant="P2").is_success
     assert service.status()["streams"]["bci"]["accuracy"] is None
     service.send(4000)
     service.send(400, spoilt=True)
@@ -182,8 +175,7 @@ def test_each_run_begins_with_its_own_threshold_and_is_reproduced(rule, tmp_path
         protocol={"blocks": [*blocks, {"kind": "feedback", "duration_s": 4}]},
     )
     for _ in range(2):
-        service.send(100)
-        service.post("protocol/start")
+        assert service.start().is_success
         assert service.status()["streams"]["reward"]["threshold"] == 0.5
         until(lambda: service.send(500) or service.status()["protocol"]["state"] == "ended")
     status = service.until(lambda now: not now["recording"]["active"])
@@ -192,10 +184,9 @@ def test_each_run_begins_with_its_own_threshold_and_is_reproduced(rule, tmp_path
     assert not rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path).returncode
     with open_recording(tmp_path / "reward_raw.fif") as again:
         marks = {each.text: round(1000 * each.onset_s) for each in again.annotations}
-        counts = again.read(marks["protocol/block/3/feedback"], marks["protocol/end"])[:, 4]
-    assert counts[-1] - counts[0] == pytest.approx(
-        status["protocol"]["results"][-1]["rewards"], abs=1
-    )
+        start, result = marks["protocol/block/3/feedback"], status["protocol"]["results"][-1]
+        counts = again.read(start - 1, start + round(1000 * result["seconds"]))[:, 4]
+    assert counts[-1] - counts[0] == pytest.approx(result["rewards"], abs=1)
 
 
 def test_mistakes_in_a_protocol_are_named(tmp_path):

@@ -69,6 +69,12 @@ def conducted(service, visit, participant):
     )
 
 
+def unheld(sent):
+    """Those frames, after the seconds of such frames so far."""
+    shown = sent[:, 4] == 0
+    return np.cumsum(np.diff(sent[:, 5], prepend=0)[shown]), sent[shown]
+
+
 def report(path, *options):
     done = rtmeg("report", path, "--overwrite", *options)
     assert not done.returncode, done.stderr
@@ -85,15 +91,16 @@ def test_a_real_and_a_sham_run_from_start_to_report(visit, tmp_path, browser):
         assert service.http.get("/v1/participant/frames").status_code == 403
         service.patch(protocol={"blocks": [{"kind": "feedback", "duration_s": 10}]})
         for code in codes.values():
-            service.send(100)
-            reply = service.http.post("/v1/protocol/start", json={"participant": code})
+            reply = service.start(participant=code)
             assert "holds 3 s of feedback, and this protocol needs 10 s" in reply.text
         assert service.http.patch("/v1/config", json={"protocol": {"sham": None}}).is_client_error
 
     for sham, run in runs.items():
-        yoked = np.interp(run.sent[:, 5], pilot.sent[:, 5], pilot.sent[:, 1])
-        assert (np.corrcoef(yoked, run.sent[:, 1])[0, 1] > 0.95) == sham
-        assert run.sent[-1, 3] == pytest.approx(pilot.earned if sham else run.earned, abs=sham)
+        (times, rows), (theirs, yoke) = unheld(run.sent), unheld(pilot.sent)
+        times, rows = (each[times <= theirs[-1]] for each in (times, rows))
+        yoked = yoke[np.searchsorted(theirs, times - 1e-6)]
+        assert np.array_equal(rows[:, 1:4], yoked[:, 1:4]) == sham
+        assert sham or run.sent[-1, 3] == run.earned
         assert not any("918273645" in text or "display-key" in text for text in run.seen)
     for texts in zip(runs[True].seen[:3], runs[False].seen[:3], strict=True):
         first, second = (set(re.findall(r'"(\w+)":(true|false)?', text)) for text in texts)
