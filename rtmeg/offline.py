@@ -32,7 +32,7 @@ from rtmeg.flow.linear_map import Chain, through
 from rtmeg.flow.past import EXAMINED_EACH, Past
 from rtmeg.flow.upstream import Upstream
 from rtmeg.flow.window import Window
-from rtmeg.geometry.records import Amendment
+from rtmeg.geometry.records import Amendment, recorded
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.settings.base import fold
 from rtmeg.stages.common.spatial import SpatialStage
@@ -190,7 +190,7 @@ def fit(
         raise RtmegError(f"{method} works in time and has no matrix. Use `process`.", "method")
     if method not in spatial:
         raise RtmegError(f"'{method}' is no spatial method. {suggest(method, spatial)}", "method")
-    samples = _samples(inst, sensors := Sensors(_checked(inst).info))
+    samples = _samples(inst, sensors := Sensors(_checked(inst).info.copy()))
     config = _config(method, settings, head or {})
     if after and after.out_names != sensors.names:
         raise RtmegError("it was fitted on other channels, or gives regions.", "after")
@@ -227,7 +227,7 @@ def fit(
         (*upstream.chain, result.operator),
         (*(after._methods if after else ()), method),
         stage.fitter.rebuilds_bads,
-        partial(result.changes, method=method),
+        result.amendment or partial(recorded, method),
         past,
     )
 

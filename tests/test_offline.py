@@ -1,5 +1,7 @@
 """The API for MNE's objects, and the projections against MNE."""
 
+from multiprocessing.reduction import ForkingPickler
+
 import mne
 import numpy as np
 import pytest
@@ -124,3 +126,10 @@ def test_another_head_position_than_the_sensors_files_is_pointed_out(sample, sam
     sample.info["dev_head_t"]["trans"][0, 3] += 0.02
     offline.process(sample, config)
     assert "head position is 20 mm from" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["dssp", "tsss", "ssp"])
+def test_an_operator_can_be_sent_to_another_process(sample, method):
+    fitted = offline.fit(sample, method)
+    sent = ForkingPickler.loads(ForkingPickler.dumps(fitted))
+    np.testing.assert_array_equal(sent.apply(sample).get_data(), fitted.apply(sample).get_data())

@@ -6,6 +6,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.geometry.records import Changes
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods.linalg import orthonormal
 
@@ -48,3 +49,12 @@ def as_projectors(fields: Array, names: Sequence[str], text: str) -> list[mne.Pr
 
 def switched(projector: mne.Projection, active: bool) -> mne.Projection:
     return mne.Projection(**{**projector, "active": active})
+
+
+def activated(projectors: Sequence[mne.Projection], info: mne.Info) -> Changes:
+    """The header's projectors once these have been applied."""
+    vectors = [each["data"]["data"] for each in projectors]
+    others = [
+        p for p in info["projs"] if not any(np.array_equal(p["data"]["data"], v) for v in vectors)
+    ]
+    return {"projs": [*others, *(switched(each, True) for each in projectors)]}

@@ -126,8 +126,8 @@ class Runtime:
         engine, settings = self.engine, self.config.input
         read = engine.sensors.given if engine and settings.sensors else None
         new = load_sensors(settings, source.info, source.exact, read)
-        # What the last sender's samples showed need not hold for this one's.
-        same = engine and not engine.past.found and engine.sensors.same_as(new)
+        # The last sender's samples may have been refused, and this one's need not be.
+        same = engine and not engine.refusal and engine.sensors.same_as(new)
         return engine.sensors if engine and same else new
 
     def describe(self) -> None:

@@ -37,8 +37,7 @@ class HfcFitter(Fitter):
     def fit(self, upstream: Upstream, state: None) -> Fit:
         sensors = upstream.geometry.sensors
         fields = multipoles.external_basis(sensors, self._order)
-        own = as_projectors(fields, sensors.names, "HFC")
-        return rejecting(fields, upstream, "order", lambda info: {"projs": [*info["projs"], *own]})
+        return rejecting(fields, upstream, "order", as_projectors(fields, sensors.names, "HFC"))
 
 
 METHOD = spatial_method(Hfc, HfcFitter, ProjectionReport)

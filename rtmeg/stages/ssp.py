@@ -3,14 +3,12 @@
 from typing import Literal
 
 import mne
-import numpy as np
 
 from rtmeg.errors import RtmegError
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry import files
 from rtmeg.geometry.model import Geometry
-from rtmeg.geometry.projectors import projector_fields, switched
-from rtmeg.geometry.records import Changes
+from rtmeg.geometry.projectors import projector_fields
 from rtmeg.settings.base import Location
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Context
@@ -44,16 +42,7 @@ class SspFitter(Fitter):
             message = "there are none for these MEG channels. Name a file that holds some."
             raise RtmegError(message, "projectors")
         used = [sensors.respelt(p) for p in projectors if projector_fields([p], sensors).size]
-
-        def amendment(info: mne.Info) -> Changes:
-            others = [
-                each
-                for each in info["projs"]
-                if not any(np.array_equal(each["data"]["data"], p["data"]["data"]) for p in used)
-            ]
-            return {"projs": [*others, *(switched(each, True) for each in used)]}
-
-        return rejecting(fields, upstream, "projectors", amendment)
+        return rejecting(fields, upstream, "projectors", used)
 
 
 METHOD = spatial_method(Ssp, SspFitter, ProjectionReport)

@@ -1,13 +1,15 @@
 """Orthogonal projections that remove known fields."""
 
+from functools import partial
+
+import mne
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.flow.linear_map import LinearMap, projected_out
 from rtmeg.flow.upstream import Upstream
-from rtmeg.geometry.projectors import projected_span
-from rtmeg.geometry.records import Amendment
+from rtmeg.geometry.projectors import activated, projected_span
 from rtmeg.stages.common.base import Report
 from rtmeg.stages.common.spatial import Fit
 
@@ -16,10 +18,11 @@ class ProjectionReport(Report):
     rank_removed: int
 
 
-def rejecting(fields: Array, upstream: Upstream, key: str, amendment: Amendment) -> Fit:
-    """The fit that removes `fields` (channels, k); `key` is the setting that chose them.
+def rejecting(fields: Array, upstream: Upstream, key: str, stated: list[mne.Projection]) -> Fit:
+    """The fit that removes `fields` (channels, k); the setting `key` chose them.
 
-    Two projections in a row each undo a part of the other, so it includes those before it.
+    A header gets them as the projectors `stated`. Two projections in a row each undo a part
+    of the other, so it includes those before it.
     """
     bads = upstream.whitener.bads
     before = projected_span(projected_out(upstream.chain, len(fields)), bads)
@@ -28,4 +31,9 @@ def rejecting(fields: Array, upstream: Upstream, key: str, amendment: Amendment)
         message = f"removes {removed} components from data of rank {upstream.rank}. Use fewer."
         raise RtmegError(message, key)
     report = ProjectionReport(rank_removed=removed)
-    return Fit(LinearMap.rejecting(span), upstream.rank - removed, report, amendment=amendment)
+    return Fit(
+        LinearMap.rejecting(span),
+        upstream.rank - removed,
+        report,
+        amendment=partial(activated, stated),
+    )

@@ -61,10 +61,6 @@ class Fit:
     born: float = 0.0
     """Time of the first fit on data."""
 
-    def changes(self, info: mne.Info, method: str) -> Changes:
-        """See `Stage.changes`."""
-        return self.amendment(info) if self.amendment else recorded(method, info)
-
 
 class Fitter(ABC):
     """Makes a stage's operator. `fit` runs off the block path and must change nothing.
@@ -288,7 +284,7 @@ class SpatialStage(Stage):
 
     def changes(self, info: mne.Info, method: str) -> Changes:
         assert self.fit
-        return self.fit.changes(info, method)
+        return self.fit.amendment(info) if self.fit.amendment else recorded(method, info)
 
     def _start(self, fit: Fit) -> Applied:
         return Applied(fit, self.layout.kind == "source")
