@@ -98,7 +98,9 @@ def demo(
     seed: Seed = 0,
     on_s: OnTime = 6,
     off_s: OffTime = 10,
-    speed: Speed = 1,
+    speed: Annotated[
+        float, Option(min=0.1, max=100, help="Multiple of real time, except during a refit.")
+    ] = 1,
     patient: Carried = Metal.vns,
     moving: Moving = False,
     client: Annotated[bool, Option(help="Run the set-up's client.py, and end with it.")] = True,
