@@ -135,8 +135,8 @@ def test_every_vendor_runs_live_and_from_file(data, vendor, tmp_path, stack):
     result = rtmeg("process", tmp_path / "service.toml", path, "--out", tmp_path / "out")
     assert result.returncode == 0, result.stderr
     clean = mne.io.read_raw_fif(tmp_path / "out" / "clean_raw.fif")
-    assert clean.get_data().shape == meg.T.shape
-    assert relative(clean.get_data()[:, :20], meg.T[:, :20]) < 1e-6
+    assert clean.get_data().shape == (meg.shape[1] + 29 * (vendor == "ctf"), len(meg))  # references
+    assert relative(clean.get_data()[: meg.shape[1], :20], meg.T[:, :20]) < 1e-6
 
 
 def test_mne_lsl_coil_positions_replace_the_sensors_file(sample, tmp_path, stack):
