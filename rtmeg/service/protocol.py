@@ -184,7 +184,7 @@ class ProtocolRun:
         period, self._waited_s = self.period, 0
         for name in self._scored if period.kind == "baseline" else ():
             self._actions.start_baseline(name)
-        if period.kind == "feedback" or period.marker:
+        if period.kind == "feedback" or (period.kind == "rest" and period.marker):
             self._freeze_chain()
         self._hold_threshold(period.kind != "feedback")
         text = period.text or TEXTS[period.kind]
