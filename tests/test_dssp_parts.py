@@ -33,7 +33,7 @@ def test_the_history_does_not_depend_on_how_the_samples_come(cuts):
     def history(edges):
         made = History(1000, 1000.0)
         for start, stop in zip([0, *edges], [*edges, len(x)], strict=True):
-            made = made.extended(x[start:stop], x[:start] if start else None)
+            made = made.extended(np.split(x[start:stop], [400, 457]), x[:start] if start else None)
         return made
 
     whole, pieces = history([]), history(sorted(cuts))

@@ -1,11 +1,14 @@
 """The covariance of the weighted samples, over the window and several windows before it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.methods import weighting
+from rtmeg.methods.linalg import packed_scatter, unpacked
 
 PARTS = 5
 """The window is kept in this many stretches, and what has left it in a few long ones."""
@@ -19,7 +22,7 @@ With more, their chance covariance would look like a source."""
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The scatter of the weighted samples from `start` up to `stop`."""
+    """The packed scatter of the weighted samples from `start` up to `stop`."""
 
     start: int
     stop: int
@@ -46,11 +49,11 @@ class History:
     @classmethod
     def whole(cls, samples: Array, sfreq: float, center: bool = True) -> "History":
         """All of a recording with equal weight; without `center`, its raw second moments."""
-        scatter, size = np.zeros((samples.shape[1],) * 2), 20 * weighting.reach(sfreq)
+        scatter, size = packed_scatter(samples[:0]), 20 * weighting.reach(sfreq)
         for start in range(0, len(samples), size):
             part = samples[start : start + size]
             part = weighting.weighted(part, samples[:start], sfreq) if center else part
-            scatter += part.T @ part
+            scatter += packed_scatter(part)
         return cls(len(samples), sfreq, new=(Stretch(0, len(samples), scatter),))
 
     @property
@@ -61,14 +64,19 @@ class History:
     def window_start(self) -> int:
         return self.new[0].start if self.new else 0
 
-    def extended(self, samples: Array, past: Array | None) -> "History":
-        """With these further `samples`, which follow those in `past`."""
-        samples = weighting.weighted(samples, past, self.sfreq)
+    def extended(self, pieces: Iterable[Array], past: Array | None) -> "History":
+        """With these further `pieces` of samples, which follow those in `past`."""
+        history = self
+        for samples in map(weighting.Weighting(past, self.sfreq), pieces):
+            history = history._with(samples)
+        return history
+
+    def _with(self, samples: Array) -> "History":
         size, old, new, done = max(1, self.length // PARTS), list(self.old), list(self.new), 0
         while done < len(samples):
             last = new.pop() if new and len(new[-1]) < size else None
             part = samples[done : done + size - (len(last) if last else 0)]
-            stretch = Stretch(self.end + done, self.end + done + len(part), part.T @ part)
+            stretch = Stretch(self.end + done, self.end + done + len(part), packed_scatter(part))
             new.append(last.joined(stretch) if last else stretch)
             done += len(part)
             if len(new) > PARTS:
@@ -88,20 +96,21 @@ class History:
 
         A sample's weight falls with its age, to a third at one window's length.
         """
-        stretches, cov = self._from(since), np.zeros_like(self.new[0].scatter)
+        stretches, total = self._from(since), np.zeros_like(self.new[0].scatter)
         ages = np.array([[self.end - each.start, self.end - each.stop] for each in stretches])
         shares = -np.diff(np.log(ages + self.length / 2))[:, 0]
         shares *= (1 if self.latest is None else 1 - LATEST_SHARE) / shares.sum()
         for share, stretch in zip(shares, stretches, strict=True):
-            cov += share / len(stretch) * stretch.scatter
+            total += share / len(stretch) * stretch.scatter
+        cov = unpacked(total)
         if self.latest is not None:
             cov += LATEST_SHARE / len(self.latest) * (self.latest.T @ self.latest)
         return cov
 
     def in_window(self, filters: Array) -> Array:
         """The covariance behind `filters` (channels, k) over the window alone."""
-        total = sum(filters.T @ (stretch.scatter @ filters) for stretch in self.new)
-        return np.asarray(total / (self.end - self.window_start))
+        total = unpacked(reduce(np.add, (stretch.scatter for stretch in self.new)))
+        return np.asarray(filters.T @ (total @ filters) / (self.end - self.window_start))
 
     def _from(self, since: float) -> list[Stretch]:
         return [*(stretch for stretch in self.old if stretch.start >= since), *self.new]

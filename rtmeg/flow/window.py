@@ -8,6 +8,8 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.history import History
+from rtmeg.methods.linalg import packed_scatter, unpacked
+from rtmeg.methods.weighting import reach
 
 CHUNKS = 10
 """The window slides in tenths, so it holds at least nine tenths of its length."""
@@ -22,11 +24,13 @@ COARSE_S, COARSE_HZ = 30.0, 100.0
 QUEUED_S, MOST_QUEUED_S = 4.0, 30.0
 """Queued samples are taken in after the first, even if no refit is due. Beyond the second, which
 takes a hung worker, the oldest are left out."""
+PIECE = 1000
+"""New samples are worked through in about so many rows at a time, which bounds the memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Count, mean and centred scatter of some samples."""
+    """Count, mean and packed, centred scatter of some samples."""
 
     count: int
     mean: Array
@@ -35,8 +39,7 @@ class Moments:
     @classmethod
     def of(cls, samples: Array) -> "Moments":
         mean = samples.mean(0)
-        centred = samples - mean
-        return cls(len(samples), mean, centred.T @ centred)
+        return cls(len(samples), mean, packed_scatter(samples - mean))
 
     @classmethod
     def pooled(cls, parts: "tuple[Moments, ...]") -> "Moments":
@@ -44,8 +47,7 @@ class Moments:
         counts = np.array([part.count for part in parts])
         means = np.array([part.mean for part in parts])
         mean = counts @ means / counts.sum()
-        shifts = (means - mean) * np.sqrt(counts)[:, None]
-        scatter = shifts.T @ shifts
+        scatter = packed_scatter((means - mean) * np.sqrt(counts)[:, None])
         for part in parts:
             scatter += part.scatter
         return cls(int(counts.sum()), mean, scatter)
@@ -70,6 +72,8 @@ class Window:
     """Samples that have not yet filled a row of `coarse`."""
     position: int = 0
     """Samples offered so far."""
+    weighted: bool = True
+    """Whether it keeps up `history`, which only fits of DSSP read."""
 
     @classmethod
     def whole(cls, samples: Array, sfreq: float, center: bool = True) -> "Window":
@@ -77,7 +81,7 @@ class Window:
         moments = (
             Moments.of(samples)
             if center
-            else Moments(len(samples), 0 * samples[0], samples.T @ samples)
+            else Moments(len(samples), 0 * samples[0], packed_scatter(samples))
         )
         window = cls(
             len(samples), sfreq, History.whole(samples, sfreq, center), (moments,), samples
@@ -96,25 +100,33 @@ class Window:
     def extended(self, blocks: list[Array], position: int) -> "Window":
         if not blocks:
             return self
-        samples = np.concatenate(blocks)
+        count, keep = (
+            sum(map(len, blocks)),
+            min(self.length, max(200, round(RECENT_S * self.sfreq))),
+        )
+        recent = _last(self.recent, blocks, max(keep, count + self.rest))
+        samples, step = recent[-count:], max(PIECE, reach(self.sfreq))
+        pieces = (samples[start : start + step] for start in range(0, count, step))
+        new_rows = self._means(recent[-count - self.rest :])
+        return replace(
+            self,
+            chunks=self._chunks_with(samples),
+            history=self.history.extended(pieces, self.recent) if self.weighted else self.history,
+            recent=recent[-keep:].copy() if len(recent) > 1.25 * keep else recent[-keep:],
+            coarse=_last(self.coarse, [new_rows], round(COARSE_S * self.sfreq) // self.step),
+            rest=(self.rest + count) % self.step,
+            position=position,
+        )
+
+    def _chunks_with(self, samples: Array) -> tuple[Moments, ...]:
         size, chunks, start = max(1, self.length // CHUNKS), list(self.chunks), 0
         while start < len(samples):
             last = chunks.pop() if chunks and chunks[-1].count < size else None
-            stop = start + size - (last.count if last else 0)
-            new = Moments.of(samples[start:stop])
-            chunks.append(Moments.pooled((last, new)) if last else new)
+            part = samples[start : start + min(2 * PIECE, size - (last.count if last else 0))]
+            chunks.append(Moments.pooled((last, Moments.of(part))) if last else Moments.of(part))
             del chunks[:-CHUNKS]
-            start = stop
-        keep = min(self.length, max(200, round(RECENT_S * self.sfreq)))
-        recent = _last(self.recent, samples, max(keep, len(samples) + self.rest))
-        new_rows = self._means(recent[len(recent) - len(samples) - self.rest :])
-        rows = round(COARSE_S * self.sfreq) // self.step
-        coarse, rest = _last(self.coarse, new_rows, rows), (self.rest + len(samples)) % self.step
-        recent = recent if len(recent) <= keep else recent[-keep:].copy()
-        history = self.history.extended(samples, self.recent)
-        return Window(
-            self.length, self.sfreq, history, tuple(chunks), recent, coarse, rest, position
-        )
+            start += len(part)
+        return tuple(chunks)
 
     @property
     def count(self) -> int:
@@ -124,13 +136,13 @@ class Window:
     def statistics(self) -> tuple[Array, Array]:
         """Mean and covariance."""
         total = Moments.pooled(self.chunks)
-        return total.mean, total.scatter / total.count
+        return total.mean, unpacked(total.scatter / total.count)
 
 
-def _last(old: Array | None, new: Array, count: int) -> Array:
-    if old is None or len(new) >= count:
-        return new[-count:]
-    return np.concatenate([old[len(new) - count :], new])
+def _last(old: Array | None, new: list[Array], count: int) -> Array:
+    """The last `count` rows of `old` and `new` together."""
+    lacking = count - sum(map(len, new))
+    return np.concatenate(new if old is None or lacking <= 0 else [old[-lacking:], *new])[-count:]
 
 
 class WindowQueue:
@@ -153,6 +165,11 @@ class WindowQueue:
     @property
     def full(self) -> bool:
         return self._queued >= QUEUED_S * self.window.sfreq
+
+    @property
+    def room(self) -> int:
+        """How many more samples it takes before it is full or leaves some out."""
+        return int(min(self._most, QUEUED_S * self.window.sfreq)) - 1 - self._queued
 
     def snapshot(self) -> tuple[Window, list[Array], int]:
         """The window, and the arguments with which to extend it."""

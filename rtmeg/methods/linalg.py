@@ -1,8 +1,13 @@
 """Small pieces of linear algebra that several methods share."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from rtmeg.arrays import Array
+
+SMALL = 48
+"""Up to this size, parting a matrix gains nothing."""
 
 
 def principal(symmetric: Array) -> tuple[Array, Array]:
@@ -15,6 +20,35 @@ def inverse_root(positive: Array) -> Array:
     """R such that `R.T @ positive @ R` is the identity."""
     values, vectors = np.linalg.eigh(positive)
     return np.asarray(vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0))))
+
+
+def lower_inverse(lower: Array) -> Array:
+    """Of a lower triangular matrix. SciPy's would hold the GIL, and with it the block path."""
+    if (size := len(lower)) <= SMALL:
+        return np.tril(np.linalg.inv(lower))
+    head, tail, inverse = slice(size // 2), slice(size // 2, None), np.zeros_like(lower)
+    inverse[head, head] = first = lower_inverse(lower[head, head])
+    inverse[tail, tail] = second = lower_inverse(lower[tail, tail])
+    inverse[tail, head] = -second @ (lower[tail, head] @ first)
+    return inverse
+
+
+@lru_cache(4)
+def _upper(size: int) -> Array:
+    return np.tri(size, dtype=bool).T.copy()
+
+
+def packed_scatter(samples: Array) -> Array:
+    """The upper triangle of `samples.T @ samples`, row by row, which takes half the memory."""
+    return np.asarray((samples.T @ samples)[_upper(samples.shape[1])])
+
+
+def unpacked(triangle: Array) -> Array:
+    """The symmetric matrix of such a triangle."""
+    size = int((2 * len(triangle)) ** 0.5)
+    full = np.empty((size, size))
+    full[_upper(size)] = full.T[_upper(size)] = triangle
+    return full
 
 
 def orthonormal(columns: Array, rcond: float = 1e-8) -> Array:

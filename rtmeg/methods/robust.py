@@ -9,7 +9,6 @@ that adapts freely, and a strong one a filter whose gain is even (compare Er and
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
 from rtmeg.arrays import Array
 from rtmeg.methods.linalg import principal
@@ -84,7 +83,9 @@ class Regulariser:
 
 
 def _solve(diagonal: Array, spread: Array, columns: Array) -> Array:
-    """With the matrix `diag(diagonal) + spread @ spread.T`."""
-    matrix = spread @ spread.T
-    matrix[np.diag_indices(len(matrix))] += diagonal
-    return np.asarray(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), columns))
+    """With the matrix `diag(diagonal) + spread @ spread.T`, by Woodbury's identity."""
+    scaled = spread / diagonal[:, None]
+    core = np.eye(spread.shape[1]) + spread.T @ scaled
+    return np.asarray(
+        columns / diagonal[:, None] - scaled @ np.linalg.solve(core, scaled.T @ columns)
+    )

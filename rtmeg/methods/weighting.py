@@ -5,8 +5,8 @@ covariance. That of the weighted samples favours the band in which MEG is read. 
 enters fits alone, and never an output.
 """
 
+import math
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
@@ -28,18 +28,53 @@ def reach(sfreq: float) -> int:
     return max(2, round(SLOW_S * sfreq))
 
 
+class Weighting:
+    """The causal filter, for one stretch of samples (n, channels) after another.
+
+    `past` are those before the first. If they are few, they are filled up with the mean.
+    """
+
+    def __init__(self, past: Array | None, sfreq: float, fast_s: float = FAST_S) -> None:
+        self._slow, self._fast = reach(sfreq), max(1, round(fast_s * sfreq))
+        self._past = past
+        self._sums: Array | None = None
+
+    def __call__(self, samples: Array) -> Array:
+        slow, fast, past = self._slow, self._fast, self._past
+        sums = np.empty((slow + len(samples), samples.shape[1]))
+        if self._sums is None:
+            known = samples[:0] if past is None else past[-slow:]
+            self._centre = np.concatenate([known, samples[: slow - len(known)]]).mean(0, float)
+            sums[: slow - len(known)] = 0
+            np.subtract(known, self._centre, out=sums[slow - len(known) : slow])
+            _accumulate(sums[:slow])
+        else:
+            sums[:slow] = self._sums
+        np.subtract(samples, self._centre, out=sums[slow:])
+        out: Array = sums[slow:] * (DIRECT if fast > 1 else 1.0)
+        _accumulate(sums[slow - 1 :])
+        means = np.empty_like(out)
+        for count, share in [(fast, 1 - DIRECT)] * (fast > 1) + [(slow, -1)]:
+            np.subtract(sums[slow:], sums[slow - count : -count], out=means)
+            means *= share / count
+            out += means
+        self._sums = sums[-slow:]
+        return out
+
+
+def _accumulate(rows: Array) -> None:
+    """`cumsum` along the first axis, in place, and several times as fast."""
+    step = math.isqrt(len(rows))
+    for row in range(1, step):
+        later = rows[row::step]
+        later += rows[row - 1 :: step][: len(later)]
+    for start in range(step, len(rows), step):
+        rows[start : start + step] += rows[start - 1]
+
+
 def weighted(samples: Array, past: Array | None, sfreq: float, fast_s: float = FAST_S) -> Array:
-    """`samples` (n, channels) filtered causally. A short `past` is filled up with the mean."""
-    slow, fast = reach(sfreq), max(1, round(fast_s * sfreq))
-    known = samples if past is None else np.concatenate([past[-slow:], samples])
-    sums = np.zeros((slow + len(samples), samples.shape[1]))
-    np.subtract(known, known[:slow].mean(0), out=sums[-len(known) :])
-    out: Array = DIRECT * sums[slow:]
-    for earlier, row in pairwise(sums):  # several times faster than `cumsum` along this axis
-        row += earlier
-    out += (1 - DIRECT) / fast * (sums[slow:] - sums[slow - fast : -fast])
-    out -= (sums[slow:] - sums[:-slow]) / slow
-    return out
+    """`samples` (n, channels) filtered causally, all at once."""
+    return Weighting(past, sfreq, fast_s)(samples)
 
 
 def weights(freqs: Array, sfreq: float, fast_s: float = FAST_S) -> Array:

@@ -12,12 +12,11 @@ weighs every direction by how much brain it holds, which matters most with few c
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp.intersection import noise_edge
 from rtmeg.methods.dssp.priors import Priors
-from rtmeg.methods.linalg import principal
+from rtmeg.methods.linalg import lower_inverse, principal
 
 HEADROOM = 1.2
 """The brain's variance is taken as this much larger than it is, as it varies with direction."""
@@ -95,7 +94,7 @@ def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> 
     floor = GAIN_FLOOR * model.brain.mean() + 1e-14 * np.trace(cov) / len(cov)
     expected[np.diag_indices(len(cov))] += model.noise + floor
     root = np.linalg.cholesky(expected)
-    white = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
+    white = lower_inverse(root)
     ratios, turn = principal(white @ cov @ white.T)
     most = min(MOST_STANDING_OUT, len(cov) // 2, int(samples / SAMPLES_EACH))
     edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, most)[1])

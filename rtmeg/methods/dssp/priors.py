@@ -122,16 +122,16 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
     )
 
 
-def focused(priors: Priors, patterns: Array) -> Array:
-    """The brain's precision matrix once its sources have gathered where `patterns` arise.
+def focused(priors: Priors, patterns: Array, wanted: Array) -> Array:
+    """The brain's precision matrix times `wanted`, once its sources are where `patterns` arise.
 
     This is the reweighted minimum norm of FOCUSS (Gorodnitsky and Rao 1997). A focal source is
     far better told from interference by its own patch than by the whole brain.
     """
     size = len(patterns)
-    flat, weights, precision = priors.dipoles.reshape(-1, size), 1.0, priors.brain
-    for _ in range(FOCUSING_STEPS):
-        solved = precision @ patterns
+    flat, weights, solved = priors.dipoles.reshape(-1, size), 1.0, priors.brain @ patterns
+    floor = FOCUS_FLOOR * priors.brain_cov + UNEXPLAINED * np.eye(size)
+    for left in reversed(range(FOCUSING_STEPS)):
         solved = solved @ inverse_root(patterns.T @ solved)
         power = np.sum((flat @ solved.astype(np.float32)).reshape(len(flat) // 2, -1) ** 2, axis=1)
         shares = weights**2 * power.astype(float)
@@ -139,5 +139,5 @@ def focused(priors: Priors, patterns: Array) -> Array:
         best = np.argsort(weights)[-FOCUS_POINTS:]
         sizes = np.sqrt(np.asarray(weights)[best] * size / 2)[:, None, None]
         fields = (priors.dipoles[best] * sizes).reshape(-1, size)
-        precision = _precision(fields.T @ fields + FOCUS_FLOOR * priors.brain_cov)
-    return precision
+        solved = np.linalg.solve(fields.T @ fields + floor, patterns if left else wanted)
+    return np.asarray(solved)

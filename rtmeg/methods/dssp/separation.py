@@ -121,10 +121,9 @@ def _unmixed(
         return turn, count
     fields, model = patterns @ turn, turn.T / ratios @ turn
     focal = np.diag(model)[count:] < 1 / FOCAL_RATIO
-    precision = focused(priors, fields[:, count:][:, focal]) if focal.any() else priors.brain
-    costs = unmixing.Costs(
-        fields.T @ precision @ fields, fields.T @ priors.outside @ fields, fields.T @ fields
-    )
+    strong = fields[:, count:][:, focal]
+    solved = focused(priors, strong, fields) if focal.any() else priors.brain @ fields
+    costs = unmixing.Costs(fields.T @ solved, fields.T @ priors.outside @ fields, fields.T @ fields)
     bands = band_covariances(*courses(filters @ turn), unmixing.EDGES_HZ)
     return turn @ unmixing.unmix(count, model, bands, costs, len(patterns)), count
 

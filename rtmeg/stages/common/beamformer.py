@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import numpy as np
-import scipy
 from pydantic import Field
 
 from rtmeg.arrays import Array
@@ -44,8 +43,8 @@ class BeamformerFitter(EstimateFitter):
             return lambda factors, groups: _split(
                 auto.solve(factors, evidence.directions, np.hstack(groups)), groups
             )
-        factor = scipy.linalg.lu_factor(nulling.loaded(cov, loading, upstream.rank))
-        return lambda _, groups: _split(scipy.linalg.lu_solve(factor, np.hstack(groups)), groups)
+        loaded = nulling.loaded(cov, loading, upstream.rank)
+        return lambda _, groups: _split(np.linalg.solve(loaded, np.hstack(groups)), groups)
 
     def _report(self, upstream: Upstream, weights: Array, orientations: list[Array]) -> Report:
         report = super()._report(upstream, weights, orientations)
