@@ -1,5 +1,7 @@
 """Find gaps in raw timestamps."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from rtmeg.arrays import Array
@@ -15,6 +17,8 @@ RESET_S = 1.5
 """A step back beyond this is a new clock."""
 DRIFT = 0.01
 """How much faster than its nominal rate a source may run."""
+FEW = 100
+"""For a block of up to this many samples, a loop is quicker than NumPy's calls."""
 
 
 class GapFinder:
@@ -39,19 +43,32 @@ class GapFinder:
 
     def __call__(self, timestamps: Array) -> dict[int, int]:
         """For each sample that follows a gap, the estimated number of samples in it."""
-        before = timestamps[0] - self._period if self.last is None else self.last
-        with np.errstate(invalid="ignore"):
-            excess = timestamps - np.concatenate(([before], timestamps[:-1])) - self._period
         gaps, start = {}, 0
-        for index in np.flatnonzero(~(abs(excess) < EXACT_S)).tolist():
+        for index, excess in self._irregular(timestamps):
             self._regular += index - start
             start = index + 1
-            missing = self._judge(float(excess[index]), self.interrupted and index == 0)
+            missing = self._judge(excess, self.interrupted and index == 0)
             if missing is not None:
                 gaps[index] = missing
         self._regular += len(timestamps) - start
         self.last, self.interrupted = float(timestamps[-1]), False
         return gaps
+
+    def _irregular(self, timestamps: Array) -> Iterable[tuple[int, float]]:
+        """The samples that do not follow the last by one period, and by how much they miss it."""
+        period = self._period
+        before = float(timestamps[0]) - period if self.last is None else self.last
+        if len(timestamps) <= FEW:
+            found = []
+            for index, stamp in enumerate(timestamps.tolist()):
+                if not -EXACT_S < stamp - before - period < EXACT_S:
+                    found.append((index, stamp - before - period))
+                before = stamp
+            return found
+        with np.errstate(invalid="ignore"):
+            excess = timestamps - np.concatenate(([before], timestamps[:-1])) - period
+        places = np.flatnonzero(~(abs(excess) < EXACT_S))
+        return zip(places.tolist(), excess[places].tolist(), strict=True)
 
     def _judge(self, excess: float, strict: bool) -> int | None:
         """The samples missing at one irregular step, or None if it is jitter."""

@@ -49,6 +49,7 @@ class Aligner:
         pairs = zip(self.columns, sensors.channels, sensors.types, strict=True)
         self._scale = np.array([self._factor(*pair) if pair[0] >= 0 else 0.0 for pair in pairs])
         self._in_order = np.array_equal(self.columns, np.arange(len(labels)))
+        self._scaled = bool((self._scale != 1).any())
         self._unchecked = set(sensors.types)
         triggers = {normalise(name) for name in sensors.trigger_names}
         rest = sorted(set(range(len(labels))) - set(self.columns.tolist()))
@@ -84,7 +85,9 @@ class Aligner:
     def split(self, samples: Array) -> dict[str, Array]:
         """`raw` in SI units; `triggers` and `auxiliary`, if there are any, unchanged."""
         self.last = samples
-        meg = (samples if self._in_order else samples[:, self.columns]) * self._scale
+        meg = (samples if self._in_order else samples.take(self.columns, 1)).astype(float)
+        if self._scaled:
+            meg *= self._scale
         if self._unchecked:
             self._check_amplitude(meg)
         extras = {name: samples[:, columns] for name, columns in self.extras.items() if columns}

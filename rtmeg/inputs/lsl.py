@@ -53,6 +53,26 @@ def survey(wait_s: float) -> list[Listing]:
     ]
 
 
+class Landing:
+    """Where liblsl puts a chunk. A mark at the end of each row shows how many it has written."""
+
+    def __init__(self, rows: int, channels: int, dtype: Any) -> None:
+        self.samples = np.empty((rows, channels), dtype)
+        self.first, self.rest = self.samples[:1], self.samples[1:]
+        self._marks = self.rest.view(f"u{self.rest.itemsize}")[:, -1]
+        self._marks[:] = self._unwritten = np.iinfo(self._marks.dtype).max // 3
+
+    def taken(self, count: int) -> Array:
+        """A copy of the first `count` rows, which are then free again."""
+        samples = self.samples[:count].copy()
+        self._marks[: count - 1] = self._unwritten
+        return samples
+
+    def written(self) -> int:
+        """How many rows of `rest` hold samples."""
+        return int(np.count_nonzero(self._marks != self._unwritten))
+
+
 class Inlet:
     """One connection to one sender. It never recovers by itself, so that a loss shows."""
 
@@ -73,6 +93,9 @@ class Inlet:
             message = f"the header of '{found.name()}' is not valid XML ({error}). Mend the source."
             raise RtmegError(message, "input.lsl") from error
         self._most = max(64, round(self.description.sfreq / 4))
+        self._landing: Landing | None = None
+        if self.description.format != "string":
+            self._landing = Landing(self._most, found.channel_count(), self._inlet.np_dtype)
 
     def start(self) -> None:
         try:
@@ -111,26 +134,24 @@ class Inlet:
 
     def _take(self, timeout: float) -> bool:
         """Queue one chunk, and tell whether more may be waiting."""
-        first, stamp = self._inlet.pull_chunk(timeout, 1)
+        landing = self._landing
+        first, stamp = self._inlet.pull_chunk(timeout, 1, landing and landing.first)
         if not len(stamp):
             return False
-        if first.dtype == object:  # texts come one by one
+        if not landing:  # texts come one by one
             self._add(first, stamp)
             return True
-        samples = np.empty((self._most, first.shape[1]), first.dtype)
-        samples[0], marks = first, samples.view(f"u{first.itemsize}")[1:, -1]
-        marks[:] = unwritten = np.iinfo(marks.dtype).max // 3
         try:
-            stamps = self._inlet.pull_chunk(0.0, self._most - 1, samples[1:])[1]
+            stamps = self._inlet.pull_chunk(0.0, self._most - 1, landing.rest)[1]
         except GONE:  # it keeps to itself the timestamps of those that it had got by then
-            self._half_taken = int(np.count_nonzero(marks != unwritten))
-            self._add(first, stamp)
+            self._half_taken = landing.written()
+            self._add(landing.taken(1), stamp)
             raise
-        self._add(samples[: 1 + len(stamps)], np.concatenate([stamp, stamps]))
+        self._add(landing.taken(1 + len(stamps)), np.concatenate((stamp, stamps)))
         return 1 + len(stamps) == self._most and self._queued < BUFFER_S * self.description.sfreq
 
     def _add(self, samples: Array, stamps: Array) -> None:
-        self._queue.append((samples, stamps + self._offset))
+        self._queue.append((samples, stamps + self._offset if self._offset else stamps))
         self._queued += len(stamps)
 
     def backlog(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 from rtmeg.flow.block import Layout, SampleBlock
 
 VERSION = 1
-Frames = tuple[bytes, bytes, bytes, bytes]
+Frames = tuple[bytes, bytes, bytes, bytes | memoryview]
 
 
 @lru_cache(256)
@@ -51,7 +51,7 @@ class Encoder:
             extra,
         )
         stamps = block.timestamps.astype("<f8", copy=False).tobytes()
-        return self.topic, header, stamps, block.data.astype("<f4", copy=False).tobytes()
+        return self.topic, header, stamps, block.data.astype("<f4", "C", copy=False).data
 
     def count(self, block: SampleBlock) -> None:
         self.seq += 1
