@@ -19,7 +19,7 @@ def relay(name: str, out: Any, polling: bool = False) -> None:
     def pull(timeout: float) -> Any:
         return inlet.pull_chunk(timeout, 256, min_samples=1)
 
-    wait = Pacer(pull, lambda: None).pull if polling else pull
+    wait = Pacer(pull, lambda: True).pull if polling else pull
     topic = b"polling-relay/" if polling else b"relay/"
     while True:
         samples, stamps = wait(1.0)

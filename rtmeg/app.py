@@ -2,10 +2,8 @@
 
 import contextlib
 import errno
-import gc
 import logging
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -19,10 +17,11 @@ from rtmeg.config import Config
 from rtmeg.errors import RtmegError
 from rtmeg.inputs.registry import make_source
 from rtmeg.service.acquisition import Acquisition
-from rtmeg.service.allocator import steady_allocator
+from rtmeg.service.allocator import shorten_collections, steady_allocator
 from rtmeg.service.ending import finish
 from rtmeg.service.markers import read_markers
 from rtmeg.service.positions import receive_positions
+from rtmeg.service.precedence import Precedence
 from rtmeg.service.runtime import Runtime
 from rtmeg.settings.sections import Control
 from rtmeg.threads import one_thread
@@ -35,8 +34,6 @@ TICK_S = 0.05
 """How long a new subscriber or a hung worker can go unnoticed while no samples come."""
 HALT_S = 0.7
 """Threads get this long to end, which is one search for streams. All are daemons."""
-SWITCH_INTERVAL_S = 1e-4
-"""How long another thread may keep the interpreter from the block path; Python's own is 5 ms."""
 
 
 def listen(settings: Control) -> socket.socket:
@@ -84,9 +81,11 @@ class Service:
             host, port = listener.getsockname()[:2]
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
             self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-            self.runtime = runtime = Runtime(config, source.name)
+            precedence = Precedence(lock := threading.RLock())
+            stack.enter_context(precedence.enforced())
+            self.runtime = runtime = Runtime(config, source.name, lock)
             stack.callback(self._close)
-            acquisition = Acquisition(self.runtime, source, self._stop)
+            acquisition = Acquisition(self.runtime, source, self._stop, precedence)
             self.runtime.build()
             if config.record.start:
                 self.runtime.outputs.start_recording(runtime.lock)
@@ -107,8 +106,7 @@ class Service:
             )
             http.start()
             stack.callback(http.join, HALT_S)
-            sys.setswitchinterval(SWITCH_INTERVAL_S)
-            gc.freeze()  # a full collection over all that is imported would stall several blocks
+            shorten_collections()
             self._stack = stack.pop_all()
         return self
 

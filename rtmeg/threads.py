@@ -6,7 +6,8 @@ The matrices are small: more threads only add latency, and compete with the bloc
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import scipy.linalg  # noqa: F401 - only libraries that are loaded can be limited
@@ -17,6 +18,10 @@ VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 _lock = threading.Lock()
 _limits = contextlib.ExitStack()
 _users = 0
+
+
+give_way: Callable[[], None] = getattr(os, "sched_yield", lambda: time.sleep(0))
+"""Let another thread that is ready have this core."""
 
 
 @cache

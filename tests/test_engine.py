@@ -1,5 +1,6 @@
 import copy
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from rtmeg.config import patch_config
 from rtmeg.engine.stepper import Stepper
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.window import WindowQueue
+from rtmeg.methods.compiled import LOOPS
+from rtmeg.methods.twins import TWINS
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.stages.registry import METHODS
 from tests.scenes import DSSP, engine_for, feed, relative, sphere
@@ -40,6 +43,8 @@ EVERY = {
     "decimate": {"factor": 7, "from": "nulling"},
     "head_position": {},
 }
+SINGLE = ("beamspace", "sss", "tsss", "exsss", "genexsss")
+"""Their matrices may be in single precision."""
 
 
 @cache
@@ -61,8 +66,8 @@ def warmed():
     return engine, signal[2800:]
 
 
-def outputs(cuts):
-    engine, signal = warmed()
+def copied():
+    engine = warmed()[0]
     fits = [getattr(node.stage, "fitter", None) for node in engine.tree.nodes.values()]
     shared = [
         *fits,
@@ -71,7 +76,11 @@ def outputs(cuts):
         engine.sensors,
         *[t.window for t in engine.tree.queues.values()],
     ]
-    engine = copy.deepcopy(engine, {id(each): each for each in shared})
+    return copy.deepcopy(engine, {id(each): each for each in shared})
+
+
+def outputs(cuts):
+    engine, signal = copied(), warmed()[1]
     blocks = [
         engine.process(SampleBlock(part, np.zeros(len(part))))
         for part in np.split(signal, sorted(cuts))
@@ -89,7 +98,30 @@ def test_the_tree_holds_every_method_and_none_is_silent():
 def test_any_split_into_blocks_gives_the_same_output(cuts):
     whole = outputs(set())
     for name, out in outputs(cuts).items():
-        assert relative(out, whole[name]) < 1e-8, name
+        assert relative(out, whole[name]) < (1e-6 if name in SINGLE else 1e-8), name
+
+
+@given(st.sets(st.integers(1, 199), min_size=4, max_size=60))
+def test_the_compiled_loops_give_the_same_output_in_every_stream(cuts):
+    with mock.patch.dict(TWINS, clear=True):
+        plain = outputs(set())
+        TWINS.update(LOOPS)
+        for name, out in outputs(cuts).items():
+            assert relative(out, plain[name]) < (1e-6 if name in SINGLE else 1e-8), name
+
+
+def test_an_understudy_gives_the_same_output_and_changes_nothing():
+    engine, signal = copied(), warmed()[1]
+    blocks = [SampleBlock(part, np.zeros(len(part))) for part in np.split(signal, 20)]
+    given, understudy = [engine.process(blocks[0])], None
+    for block in blocks[1:]:
+        understudy = engine.understudy(given[-1])
+        rehearsed = [understudy.process(block) for _ in range(3)][0]  # noqa: RUF015
+        given.append(engine.process(block))
+        np.testing.assert_array_equal(rehearsed["nulling"].data, given[-1]["nulling"].data)
+    for name, expected in outputs(range(10, 200, 10)).items():
+        out = np.concatenate([each[name].data for each in given if name in each])
+        np.testing.assert_array_equal(out, expected, name)
 
 
 @given(st.lists(st.integers(1, 400), min_size=1, max_size=12))

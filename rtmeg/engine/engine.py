@@ -1,6 +1,8 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from rtmeg.flow.block import (
 from rtmeg.flow.description import Description
 from rtmeg.flow.past import Past
 from rtmeg.flow.position import Position
+from rtmeg.flow.window import WindowQueue
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import FOLLOWED_M
 from rtmeg.geometry.sensors import Sensors
@@ -36,7 +39,7 @@ from rtmeg.stages.common.spatial import SpatialStage
 from rtmeg.stages.registry import refuse_past
 from rtmeg.tracking.locator import Locator
 from rtmeg.tracking.status import head_warnings
-from rtmeg.tracking.tracker import HeadJob, Outcome, make_locator
+from rtmeg.tracking.tracker import HeadJob, Outcome, Tracker, make_locator
 
 DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
@@ -186,15 +189,19 @@ class Engine:
             self.tree.queues[name].add(out.data)
         return out
 
-    def rehearse(self, blocks: Mapping[str, SampleBlock]) -> None:
-        """Apply the operators to the result of an earlier `process`, and change nothing."""
-        if self.diagnosis.predictor:
-            self.diagnosis.predictor.jumps(blocks["raw"].data)
-        for node in self.tree.nodes.values():
-            if isinstance(node.stage, SpatialStage) and (
-                source := blocks.get(node.settings.source)
-            ):
-                node.stage.rehearse(source.data)
+    def understudy(self, last: Mapping[str, SampleBlock]) -> "Engine":
+        """One that goes through the same code and matrices, with no effect on this one.
+
+        Its temporal stages only repeat their blocks in `last`.
+        """
+        double, tree = copy(self), self.tree
+        nodes = {name: node.understudy(last.get(name)) for name, node in tree.nodes.items()}
+        tracker, queues = Tracker(tree.geometry.head, None), {"raw": WindowQueue(1, self.sfreq)}
+        double.tree = replace(tree, nodes=nodes, tracker=tracker, queues=queues)
+        double.screen = Screen(self.sensors.noise, self.sfreq)
+        double.screen.install(self.diagnosis.predictor, self.bads)
+        double.screen.enabled, double._changed, double.refusal = self.screen.enabled, set(), None
+        return double
 
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""

@@ -1,12 +1,37 @@
 """The matrices that spatial stages apply, kept in factors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.methods.twins import twinned
+
+LARGE = 32
+"""An operator with this many patterns is worth applying in single precision."""
+
+
+@twinned
+def mapped(samples: Array, filters: Array, patterns: Array | None, keep: bool) -> Array:
+    out: Array = samples @ filters.T
+    if patterns is not None:
+        out = out @ patterns
+    if keep:
+        out += samples
+    return out
+
+
+@twinned
+def mapped_about(
+    samples: Array, centre: Array, level: Array, filters: Array, patterns: Array
+) -> Array:
+    """`level` is the output for `centre`. Only the difference from it is in single precision."""
+    centred = np.subtract(samples, centre, out=np.empty(samples.shape, np.float32))
+    out: Array = centred @ filters.T @ patterns + level
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +39,7 @@ class LinearMap:
     """A matrix in factors: `x @ reads @ writes`, plus x itself if `keep`. All in SI units."""
 
     reads: Array
-    """(inputs, k)."""
+    """(inputs, k), with each filter in one stretch of memory."""
     writes: Array | None = None
     """(k, outputs); None stands for the identity."""
     keep: bool = False
@@ -28,11 +53,11 @@ class LinearMap:
     """Whether `rejecting` made it."""
 
     def __post_init__(self) -> None:
-        for name in ("reads", "writes"):
+        for name, arranged in (("reads", np.asfortranarray), ("writes", np.ascontiguousarray)):
             if (matrix := getattr(self, name)) is not None:
                 if not np.isfinite(matrix).all():
                     raise ArithmeticError("the fit gave an operator that is not finite")
-                object.__setattr__(self, name, np.ascontiguousarray(matrix))
+                object.__setattr__(self, name, arranged(matrix, float))
 
     @classmethod
     def removing(
@@ -47,12 +72,22 @@ class LinearMap:
         return cls(span, -span.T, keep=True, projector=True)
 
     def __call__(self, samples: Array) -> Array:
-        out: Array = samples @ self.reads
-        if self.writes is not None:
-            out = out @ self.writes
-        if self.keep:
-            out += samples
-        return out
+        return mapped(samples, self.reads.T, self.writes, self.keep)
+
+    @cached_property
+    def single(self) -> tuple[Array, Array] | None:
+        """Large factors, such as the multipoles', in single precision, for `mapped_about`.
+
+        They then stay in a core's cache. With orthogonal patterns no large terms cancel, and the
+        error is a millionth of the samples' distance from the centre.
+        """
+        if self.keep or self.writes is None or not LARGE <= len(self.writes) < len(self.reads):
+            return None
+        sizes = np.linalg.norm(self.writes, axis=0)
+        sizes = np.maximum(sizes / (sizes.max() or 1.0), 1e-6)
+        basis, mixing = np.linalg.qr((self.writes / sizes).T)
+        filters, patterns = mixing @ self.reads.T, basis.T * sizes
+        return filters.astype(np.float32, "C"), patterns.astype(np.float32, "C")
 
     def fields(self, fields: Array) -> Array:
         """Apply it to (channels, ...)."""

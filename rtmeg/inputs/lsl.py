@@ -16,6 +16,7 @@ from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.files.header import parse
 from rtmeg.flow.description import Description
+from rtmeg.inputs.lsl_landing import Landing
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.inputs.source import AbsentError, LostError, Source
 from rtmeg.settings.sections import Input
@@ -53,26 +54,6 @@ def survey(wait_s: float) -> list[Listing]:
     ]
 
 
-class Landing:
-    """Where liblsl puts a chunk. A mark at the end of each row shows how many it has written."""
-
-    def __init__(self, rows: int, channels: int, dtype: Any) -> None:
-        self.samples = np.empty((rows, channels), dtype)
-        self.first, self.rest = self.samples[:1], self.samples[1:]
-        self._marks = self.rest.view(f"u{self.rest.itemsize}")[:, -1]
-        self._marks[:] = self._unwritten = np.iinfo(self._marks.dtype).max // 3
-
-    def taken(self, count: int) -> Array:
-        """A copy of the first `count` rows, which are then free again."""
-        samples = self.samples[:count].copy()
-        self._marks[: count - 1] = self._unwritten
-        return samples
-
-    def written(self) -> int:
-        """How many rows of `rest` hold samples."""
-        return int(np.count_nonzero(self._marks != self._unwritten))
-
-
 class Inlet:
     """One connection to one sender. It never recovers by itself, so that a loss shows."""
 
@@ -82,7 +63,7 @@ class Inlet:
         self._local = found.hostname() == socket.gethostname()
         self._offset = 0.0
         self._queue: deque[tuple[Array, Array]] = deque()
-        self._queued = self._half_taken = 0
+        self._queued = 0
         self._gone = False
         try:
             header = self._inlet.info(TIMEOUT_S).as_xml()
@@ -92,10 +73,10 @@ class Inlet:
         except ElementTree.ParseError as error:
             message = f"the header of '{found.name()}' is not valid XML ({error}). Mend the source."
             raise RtmegError(message, "input.lsl") from error
-        self._most = max(64, round(self.description.sfreq / 4))
+        self._nothing = np.zeros((0, len(self.description.labels))), np.zeros(0)
         self._landing: Landing | None = None
         if self.description.format != "string":
-            self._landing = Landing(self._most, found.channel_count(), self._inlet.np_dtype)
+            self._landing = Landing(self._inlet, max(64, round(self.description.sfreq / 4)))
 
     def start(self) -> None:
         try:
@@ -128,27 +109,21 @@ class Inlet:
             return self._queue.popleft()
         if self._gone:
             time.sleep(PARTING_S)
-            left = max(0, int(self._inlet.samples_available()) - 1)
-            raise LostError(count=self._half_taken + left)
-        return np.zeros((0, len(self.description.labels))), np.zeros(0)
+            raise LostError(count=max(0, int(self._inlet.samples_available()) - 1))
+        return self._nothing
 
     def _take(self, timeout: float) -> bool:
         """Queue one chunk, and tell whether more may be waiting."""
-        landing = self._landing
-        first, stamp = self._inlet.pull_chunk(timeout, 1, landing and landing.first)
-        if not len(stamp):
+        if not (landing := self._landing):  # texts come one by one
+            texts, stamps = self._inlet.pull_chunk(timeout, 1)
+            if len(stamps):
+                self._add(texts, stamps)
+            return bool(len(stamps))
+        chunk, self._gone = landing.take(timeout), landing.gone
+        if not chunk:
             return False
-        if not landing:  # texts come one by one
-            self._add(first, stamp)
-            return True
-        try:
-            stamps = self._inlet.pull_chunk(0.0, self._most - 1, landing.rest)[1]
-        except GONE:  # it keeps to itself the timestamps of those that it had got by then
-            self._half_taken = landing.written()
-            self._add(landing.taken(1), stamp)
-            raise
-        self._add(landing.taken(1 + len(stamps)), np.concatenate((stamp, stamps)))
-        return 1 + len(stamps) == self._most and self._queued < BUFFER_S * self.description.sfreq
+        self._add(*chunk)
+        return len(chunk[1]) == landing.rows and self._queued < BUFFER_S * self.description.sfreq
 
     def _add(self, samples: Array, stamps: Array) -> None:
         self._queue.append((samples, stamps + self._offset if self._offset else stamps))

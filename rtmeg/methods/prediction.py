@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.twins import twinned
 
 JUMP = 25.0
 """Prediction error, in standard deviations, from which a channel is examined."""
@@ -20,6 +21,12 @@ GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 
 
+@twinned
+def largest_score(samples: Array, mean: Array, filters: Array) -> float:
+    scores = np.subtract(samples, mean, out=np.empty(samples.shape, np.float32)) @ filters.T
+    return float(max(scores.max(), -scores.min()))
+
+
 @dataclass(frozen=True)
 class Predictor:
     """A Gaussian model of the channels."""
@@ -28,7 +35,7 @@ class Predictor:
     precision: Array
     """Inverse covariance; rows and columns of channels left out of the model are zero."""
     scores: Array
-    """Turns centred samples into prediction errors in standard deviations; float32."""
+    """Each row turns a centred sample into a prediction error in standard deviations; float32."""
     group_scores: Array
     """The same for sums over groups of channels."""
     spread: Array
@@ -36,10 +43,10 @@ class Predictor:
 
     def jumps(self, samples: Array) -> bool:
         """Whether any channel strays from its prediction by `JUMP` deviations."""
-        centred = (samples - self.mean).astype(np.float32)
-        if abs(centred @ self.group_scores).max() < GROUP_JUMP:
-            return False
-        return bool(abs(centred @ self.scores).max() >= JUMP)
+        return (
+            largest_score(samples, self.mean, self.group_scores) >= GROUP_JUMP
+            and largest_score(samples, self.mean, self.scores) >= JUMP
+        )
 
     def errors(self, centred: Array, channels: list[int]) -> Array:
         """By how much `channels` differ from what all the other channels predict."""
@@ -86,9 +93,9 @@ def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predict
     precision = np.linalg.inv(scaled) * scales
     spread = np.zeros(len(cov))
     spread[used] = np.diag(precision)[used] ** -0.5
-    scores = (precision * spread).astype(np.float32)
-    padded = np.pad(scores, [(0, 0), (0, -len(cov) % GROUP)])
-    return Predictor(mean, precision, scores, padded.reshape(len(cov), GROUP, -1).sum(1), spread)
+    scores = (precision * spread).T.astype(np.float32, "C")
+    groups = np.pad(scores, [(0, -len(cov) % GROUP), (0, 0)]).reshape(GROUP, -1, len(cov)).sum(0)
+    return Predictor(np.array(mean, float), precision, scores, groups, spread)
 
 
 def _noise_level(cov: Array) -> float:

@@ -14,6 +14,7 @@ from rtmeg.outputs import wire
 from rtmeg.outputs.doorkeeper import keep_door
 from rtmeg.outputs.keys import client_keys, read_key
 from rtmeg.settings.sections import Publish
+from rtmeg.threads import give_way
 
 QUEUE_MESSAGES = 2000
 """Beyond this many, a slow subscriber's messages are dropped; it sees that in `seq`."""
@@ -26,6 +27,7 @@ class Publisher:
     def __init__(self, settings: Publish) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)
+        self._send_frame = super(zmq.Socket, self._socket).send  # without pyzmq's wrapper
         self._run = uuid.uuid4().hex[:12]
         self._encoders: dict[str, wire.Encoder] = {}
         self._prefixes: set[bytes] = set()
@@ -93,8 +95,10 @@ class Publisher:
             self._send_meta()
 
     def send(self, blocks: Mapping[str, SampleBlock], labels: Sequence[str] = ()) -> None:
-        for message in self.encode(blocks, labels):
-            self._send(message)
+        if messages := self.encode(blocks, labels):
+            for message in messages:
+                self._send(message)
+            give_way()  # ZeroMQ's own thread does the sending, and may be waiting for this core
         for name, block in blocks.items():
             self._encoders[name].count(block)
 
@@ -113,7 +117,7 @@ class Publisher:
         self._wanted = {n for n, each in self._encoders.items() if each.topic.startswith(prefixes)}
 
     def _send(self, frames: wire.Frames) -> None:
-        send = self._socket.send
+        send = self._send_frame
         send(frames[0], _MORE)
         send(frames[1], _MORE)
         send(frames[2], _MORE)

@@ -93,7 +93,7 @@ def diagnose(
 
 
 def _noisy(recent: Array, predictor: Predictor, sensors: Sensors, used: Array) -> list[int]:
-    scores = (recent - predictor.mean).astype(np.float32) @ predictor.scores
+    scores = (recent - predictor.mean).astype(np.float32) @ predictor.scores.T
     level = scores.std(0) * predictor.spread / sensors.noise
     odd = np.zeros(len(used), bool)
     for kind in set(sensors.types):

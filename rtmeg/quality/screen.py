@@ -10,6 +10,7 @@ from rtmeg.limits import ABSURD
 from rtmeg.methods.filters import held
 from rtmeg.methods.linalg import best_correlation
 from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
+from rtmeg.methods.twins import twinned
 
 REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""
@@ -36,6 +37,15 @@ class Suspect:
     """All channels, with each suspect as its prediction error."""
     count: int = 0
     strikes: int = 0
+
+
+@twinned
+def all_usable(samples: Array, limit: float, padding: bool) -> bool:
+    """With `padding`, a row of zeros is not: no set of sensors reads exactly nothing."""
+    # The sum of squares is the quicker test, and seldom fails for samples that are right.
+    if not (np.vdot(samples, samples) < limit**2 or abs(samples).max() < limit):
+        return False
+    return not padding or bool(samples[:, -1].all() or samples.any(1).all())
 
 
 def _is_field(errors: Array, others: Array, slow: bool) -> bool:
@@ -87,19 +97,11 @@ class Screen:
         """The block as it came but finite, and the block that the streams read."""
         self.position += len(block.data)
         data = block.data if self._steps is None else block.data - self._steps
-        finite = abs(block.data).max() < ABSURD
-        # A row of zeros is padding: no set of sensors reads exactly nothing.
-        padded = self.enabled and not block.data[:, -1].all() and not block.data.any(1).all()
-        if (
-            finite
-            and not padded
-            and not self._suspects
-            and not (self.enabled and self._model(data).jumps(data))
-        ):
+        if self._sound(block.data, data):
             self._last = data[-1]
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD
-        usable = valid & block.data.any(1, keepdims=True) if padded else valid
+        usable = valid & block.data.any(1, keepdims=True) if self.enabled else valid
         data = held(data, usable, self._last)
         good = np.delete(usable, list(self._bads), axis=1)
         unrepairable = np.sum(~good, axis=1) > good.shape[1] / 4
@@ -107,10 +109,20 @@ class Screen:
         self._last = data[-1]
         flags = block.flags | ({INVALID} if unrepairable.any() else set())
         raw = block._replace(flags=flags)
-        if not finite:
+        if not valid.all():
             filled = np.where(valid, block.data, data + (0 if self._steps is None else self._steps))
             raw = block.carrying(filled, flags | {REPAIRED})
         return raw, block.carrying(data, flags | ({REPAIRED} if repaired else set()))
+
+    def passes(self, samples: Array) -> bool:
+        """Whether there is nothing to repair or to watch in these `samples`."""
+        return self._sound(samples, samples if self._steps is None else samples - self._steps)
+
+    def _sound(self, given: Array, data: Array) -> bool:
+        """`data` is `given` without the steps that are known."""
+        if self._suspects or not all_usable(given, ABSURD, self.enabled):
+            return False
+        return not (self.enabled and self._model(data).jumps(data))
 
     def _model(self, data: Array) -> Predictor:
         """Until a window exists, channels count as independent and close to the first sample."""
@@ -133,7 +145,7 @@ class Screen:
         if self.enabled:
             trial = centred.copy()
             trial[:, channels] -= errors
-            scores = abs(trial.astype(np.float32) @ model.scores).max(1)
+            scores = abs(trial.astype(np.float32) @ model.scores.T).max(1)
             if scores.max() >= JUMP:
                 odd = set(model.culprits(trial[scores.argmax()])) - set(channels) - self._bads
                 if found := self._beyond_tolerance(sorted(odd), channels, centred, model):

@@ -16,6 +16,7 @@ from rtmeg.inputs.source import AbsentError, LostError, Marker, Notice, SkippedE
 from rtmeg.limits import STALL_S
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.pacer import Pacer
+from rtmeg.service.precedence import Precedence
 from rtmeg.service.runtime import Runtime, State
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,10 @@ SYNCHRONISE_S = 2.0
 class Acquisition:
     """Reads the MEG stream into the runtime. `run` raises only if `input.wait_s` runs out."""
 
-    def __init__(self, runtime: Runtime, source: Source, stop: threading.Event) -> None:
+    def __init__(
+        self, runtime: Runtime, source: Source, stop: threading.Event, precedence: Precedence
+    ) -> None:
+        self._precedence = precedence
         self._runtime, self._source, self._stop = runtime, source, stop
         self._name = source.name
         self._intake: Intake | None = None
@@ -41,6 +45,7 @@ class Acquisition:
 
     def run(self) -> None:
         runtime = self._runtime
+        self._precedence.take()
         while not self._stop.is_set():
             config = runtime.config
             try:
@@ -110,13 +115,24 @@ class Acquisition:
         self._source.start()
         runtime.counters.connections += 1
         self._report(self._absent(), f"Connected to '{self._name}'; no sample has come yet.")
-        self._pump(intake)
+        try:
+            self._pump(intake)
+        finally:
+            self._precedence.release()
+
+    def _pull(self, timeout: float) -> tuple[Array, Array]:
+        """The other threads run while this one waits."""
+        if timeout:
+            self._precedence.release()
+        chunk = self._source.pull(timeout)
+        self._precedence.claim()
+        return chunk
 
     def _pump(self, intake: Intake) -> None:
         runtime, source = self._runtime, self._source
         synchronised = heard = time.perf_counter()
         awake = runtime.config.input.stay_awake
-        pull = Pacer(source.pull, runtime.rehearse).pull if awake else source.pull
+        pull = Pacer(self._pull, runtime.rehearse).pull if awake else self._pull
         while not self._stop.is_set():
             try:
                 samples, timestamps = pull(POLL_S)

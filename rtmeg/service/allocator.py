@@ -19,6 +19,12 @@ def steady_allocator() -> None:
     _glibc("mallopt", M_ARENA_MAX, 4)
 
 
+def shorten_collections() -> None:
+    """Leave out all that exists by now: a collection over the imports would stall many blocks."""
+    gc.freeze()
+    gc.set_threshold(700)
+
+
 def release_memory() -> None:
     """Give back what replaced stages and closed connections held.
 

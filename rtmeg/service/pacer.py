@@ -5,7 +5,6 @@ takes several times as long. So where blocks come at a steady pace, the block pa
 early, runs through its motions, and polls until the block is there.
 """
 
-import os
 import statistics
 import time
 from collections import deque
@@ -13,18 +12,20 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from rtmeg.arrays import Array
+from rtmeg.threads import give_way
 
 LEAD_S, PATIENCE_S = 0.0012, 0.0008
 """Polling begins this long before a block is due, and ends this long after."""
 SHORTEST_PERIOD_S = 0.006
 """Closer blocks keep the core warm by themselves."""
-_yield = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 Pull = Callable[[float], tuple[Array, Array]]
 
 
 class Pacer:
-    def __init__(self, pull: Pull, rehearse: Callable[[], None]) -> None:
+    """`rehearse` warms the caches, or tells that this time it is better not to poll."""
+
+    def __init__(self, pull: Pull, rehearse: Callable[[], bool]) -> None:
         self._pull, self._rehearse = pull, rehearse
         self._arrivals: deque[float] = deque(maxlen=9)
 
@@ -50,9 +51,9 @@ class Pacer:
             return self._pull(timeout)
         if len((chunk := self._pull(rest))[1]):
             return chunk
-        self._rehearse()
-        while time.perf_counter() < due + PATIENCE_S:
+        polling = self._rehearse()
+        while polling and time.perf_counter() < due + PATIENCE_S:
             if len((chunk := self._pull(0.0))[1]):
                 return chunk
-            _yield()
+            give_way()
         return self._pull(timeout)

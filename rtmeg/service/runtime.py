@@ -25,6 +25,7 @@ from rtmeg.inputs.source import Marker
 from rtmeg.limits import STALL_S
 from rtmeg.outputs.recorder import Recorder
 from rtmeg.service.actions import Actions
+from rtmeg.service.loops import load_loops
 from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
 from rtmeg.service.protocol import ProtocolRun
@@ -60,10 +61,10 @@ class Runtime:
     a new config and a new source, and is taken before `lock`.
     """
 
-    def __init__(self, config: Config, input_name: str) -> None:
+    def __init__(self, config: Config, input_name: str, lock: threading.RLock) -> None:
         self.config = config
         self.input_name = input_name
-        self.lock = threading.RLock()
+        self.lock = lock
         self.changing = threading.Lock()
         self.outputs = Outputs(config)
         self.worker = Worker(self.lock, self._install, "refit")
@@ -85,11 +86,13 @@ class Runtime:
         self._closed = False
         self._timed = 0
         self._last: Mapping[str, SampleBlock] = {}
+        self._understudy: Engine | None = None
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
         if self.config.input.sensors:
             sensors = load_sensors(self.config.input)
+            load_loops(len(sensors))
             try:
                 engine = Engine(self.config, sensors, sensors.info["sfreq"])
             except RateError:
@@ -104,6 +107,7 @@ class Runtime:
         with self.changing:
             engine, sensors = self.engine, self._sensors_for(description)
             aligner = Aligner(description, sensors, self.config.input)
+            load_loops(len(sensors))
             if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
                 engine = Engine(self.config, sensors, description.sfreq)
             with self.lock:
@@ -133,7 +137,7 @@ class Runtime:
     def describe(self) -> None:
         """Tell the outputs what the streams are now. Call it under `lock`; then `renew_outlets`."""
         assert self.engine
-        self._last = {}
+        self._last, self._understudy = {}, None
         extras = (
             self.aligner.layouts
             if self.aligner
@@ -200,12 +204,18 @@ class Runtime:
             if recorder := self.outputs.recorder:
                 recorder.add(blocks)
 
-    def rehearse(self) -> None:
-        """Go through the block path's arithmetic without any effect, to warm the caches."""
+    def rehearse(self) -> bool:
+        """Go through the block path's code without any effect, to warm the caches.
+
+        False during a refit. A thread that polls may then lose its core to the worker for
+        milliseconds, whereas one that wakes gets a core at once.
+        """
         with self.lock:
-            if self.engine and self._last:
-                self.engine.rehearse(self._last)
+            if (idle := self.worker.idle) and self.engine and self._last:
+                self._understudy = self._understudy or self.engine.understudy(self._last)
+                self._understudy.process(self.engine.screened)
                 self.outputs.publisher.encode(self._last)
+        return idle
 
     def _dispatch(self) -> None:
         if self.worker.idle and self.engine and (job := self.engine.due()):
@@ -226,6 +236,7 @@ class Runtime:
         assert self.engine
         before = self.engine.bads
         self.engine.install(result)
+        self._understudy = None
         if self.engine.bads != before:
             log.warning("bad channels: %s", self.engine.bad_channels() or "none")
             self.outputs.announce()

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+import scipy  # `scipy.signal` takes most of a second to import, and loads on first use
 from pydantic import BaseModel
-from scipy.signal import welch
 
 from rtmeg.arrays import Array
 from rtmeg.flow.annotations import FlagAnnotator
@@ -109,7 +109,8 @@ def _finite(data: Array) -> Array:
 
 
 def _spectrum(data: Array, size: int, sfreq: float) -> Array:
-    freqs, density = welch(data[:, data.shape[1] % size :], sfreq, nperseg=size, noverlap=0)
+    whole = data[:, data.shape[1] % size :]
+    freqs, density = scipy.signal.welch(whole, sfreq, nperseg=size, noverlap=0)
     return np.asarray(10 * np.log10(density.mean(0)[freqs <= SPECTRUM_HZ] + 1e-90))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.twins import twinned
 
 SPAN_S = 0.01
 """The residual's power is averaged over this long."""
@@ -21,19 +22,49 @@ class OnsetTest:
     whiten: Array
     """One factor for each channel, or a matrix if there is a noise covariance."""
     known: Array
-    """Orthonormal whitened directions of the brain and of known interference."""
+    """(k, channels): orthonormal whitened directions of the brain and of known interference."""
     limit: float
     leak: float
     """The share of its power that a source in the brain may have outside."""
     surge: float = np.inf
     """A power in all beyond this is a new source in the brain."""
 
-    def powers(self, centred: Array) -> tuple[Array, Array]:
-        """Each sample's power outside `known`, and in all."""
-        white = centred.astype(np.float32)
-        white = white * self.whiten if self.whiten.ndim == 1 else white @ self.whiten
-        inside, total = white @ self.known, np.vecdot(white, white)
-        return total - np.vecdot(inside, inside), total
+    def powers(self, out: Array, level: Array | None = None) -> Array:
+        """Each sample's power outside `known`, and in all, as (samples, 2)."""
+        level = np.zeros(out.shape[1]) if level is None else level
+        if self.whiten.ndim == 1:
+            return powers(out, level, self.whiten, self.known)
+        white = (out - level).astype(np.float32) @ self.whiten
+        return powers(white, np.zeros(white.shape[1]), np.ones(white.shape[1], "f4"), self.known)
+
+
+@twinned
+def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
+    white = np.subtract(out, level, out=np.empty(out.shape, np.float32))
+    white *= whiten
+    inside, both = white @ known.T, np.empty((len(out), 2))
+    both[:, 1] = np.vecdot(white, white)
+    both[:, 0] = both[:, 1] - np.vecdot(inside, inside)
+    return both
+
+
+@twinned
+def highest_means(
+    new: Array, earlier: Array, beyond: int, leak: float
+) -> tuple[float, float, float, Array]:
+    """For `new` powers, which follow two spans less two samples of `earlier` ones:
+
+    the highest mean of a span outside; the same, less the share `leak` of the power in all; the
+    highest mean in all, on about two spans at the end of each, the last of which ended `beyond`
+    samples ago; and the next `earlier`.
+    """
+    kept, size, both = len(earlier), len(earlier) // 2 + 1, np.concatenate((earlier, new))
+    sums = np.zeros((len(both) + 1, 2))
+    np.add.accumulate(both, out=sums[1:])
+    outside, total = (sums[kept + 1 :] - sums[size - 1 : -size]).T / size
+    ends = np.arange(len(both) - beyond, kept, -size)
+    surge = (sums[ends, 1] - sums[ends - kept - 1, 1]).max(initial=-np.inf) / (kept + 1)
+    return float(outside.max()), float((outside - leak * total).max()), float(surge), both[-kept:]
 
 
 def span(sfreq: float) -> int:
@@ -59,8 +90,8 @@ class OnsetDetector:
         """A strong source in the brain leaks outside, so the guard should learn of it soon."""
         self.surging = False
         """One has begun that the references may not be blind to."""
-        self._kernel = np.full(span(sfreq), 1 / span(sfreq))
-        self._past = np.zeros((2, span(sfreq) - 1))
+        self._span = span(sfreq)
+        self._powers = np.zeros((2 * self._span - 2, 2))
         self._hold = round(HOLD_S * sfreq)
         self._since: int | None = None
         self._until = 0
@@ -70,11 +101,16 @@ class OnsetDetector:
         """Whether a refit is wanted."""
         return self._since is not None
 
+    @property
+    def state(self) -> tuple[bool, ...]:
+        """While this stays as it is, the lengths of the blocks make no difference."""
+        return self.raised, self.position < self._until, self.leaking, self.surging
+
     def step(self, test: OnsetTest | None, out: Array, level: Array | None) -> bool:
         """Whether this block of output, whose mean should be `level`, may hold artifact."""
         start = self.position
         self.position += len(out)
-        if test and self._exceeds(test, out - level):
+        if test and self._exceeds(test, test.powers(out, level)):
             if self._since is None:
                 self._since = self.position
                 self.count += start >= self._until
@@ -85,18 +121,15 @@ class OnsetDetector:
 
     def answered(self, position: int, fade: int) -> None:
         """A fit on the samples up to `position` takes over, in the course of `fade` samples."""
-        self._past = np.zeros_like(self._past)
+        self._powers = np.zeros_like(self._powers)
         self.leaking = self.surging = False
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
-    def _exceeds(self, test: OnsetTest, centred: Array) -> bool:
-        residual, total = test.powers(centred)
-        both = np.concatenate((self._past, (residual, total)), axis=1)
-        self._past = both[:, len(centred) :]
-        outside = np.correlate(both[0], self._kernel)
-        self.surging |= both[1].mean() > test.surge
-        if outside.max() <= test.limit:
-            return False
-        self.leaking |= outside.max() > 2 * test.limit
-        return bool((outside - test.leak * np.correlate(both[1], self._kernel)).max() > test.limit)
+    def _exceeds(self, test: OnsetTest, powers: Array) -> bool:
+        outside, unexplained, total, self._powers = highest_means(
+            powers, self._powers, self.position % self._span, test.leak
+        )
+        self.surging |= total > test.surge
+        self.leaking |= outside > 2 * test.limit
+        return outside > test.limit and unexplained > test.limit

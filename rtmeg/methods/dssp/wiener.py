@@ -19,6 +19,7 @@ from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import Bands, band_covariances
 from rtmeg.methods.linalg import principal
+from rtmeg.methods.twins import twinned
 
 LOOK_BACK_S = 0.256
 """A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""
@@ -37,26 +38,47 @@ SURPRISE = 4.0
 @dataclass(frozen=True, eq=False)
 class Estimator:
     lags: Array
-    """(j,): how many samples, the present one included, each of the sums reaches back."""
+    """(j,): how many samples back each running sum is read. The first is 0, the present."""
     weights: Array
-    """(j · r, r): from the sums of the centred references to the background in them."""
+    """(r, j · r): from those sums of the centred references to the background in them."""
     limit: float
     """Of the estimate's squared norm, while the brain is no stronger than usual."""
     spread: Array
     """F (r, r) such that `F Fᵀ` is the background's covariance, which bounds the estimate's."""
 
-    def __call__(self, sums: Array, allowance: Array) -> Array:
-        """The background (count, r) in the last references, from their running `sums` (n, r).
 
-        `allowance` (count,) is the brain's power at each sample over its usual power.
-        """
-        count = len(allowance)
-        now = np.arange(len(sums) - count, len(sums))[:, None]
-        features = (sums[now] - sums[now - self.lags]).reshape(count, -1)
-        estimate: Array = features @ self.weights
-        excess = np.vecdot(estimate, estimate) / (self.limit * np.maximum(allowance, 1))
-        estimate /= (1 + excess**4)[:, None]
-        return estimate
+@twinned
+def restored(
+    samples: Array,
+    filters: Array,
+    patterns: Array,
+    centre: Array,
+    level: Array,
+    scale: Array,
+    sums: Array,
+    lags: Array,
+    weights: Array,
+    limit: float,
+) -> Array:
+    """`samples + (references - background) @ patterns`, with the references behind `filters`.
+
+    `sums` (n, r) are the running sums of the references less their `centre`; the last rows, one
+    for each sample, are filled in here. The output less its `level`, times `scale`, has a power
+    of 1 while the brain is as strong as usual. The rest is the `Estimator`'s.
+    """
+    count, references = len(samples), samples @ filters.T
+    rows = sums[-count - 1 :]
+    np.subtract(references, centre, out=rows[1:])
+    np.add.accumulate(rows, out=rows)
+    features = sums.take(np.arange(-count, 0)[:, None] - lags, 0)
+    background = features.reshape(count, -1) @ weights.T
+    out: Array = references @ patterns
+    out += samples
+    scaled = out - level
+    scaled *= scale
+    excess = np.vecdot(background, background) / np.maximum(np.vecdot(scaled, scaled), 1.0)
+    out -= background / (1.0 + (excess / limit) ** 4)[:, None] @ patterns
+    return out
 
 
 def band_edges(sfreq: float) -> Array:
@@ -143,6 +165,8 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     )
     target = np.tensordot(means, background, (0, 0)).reshape(-1, size)
     weights = np.linalg.solve(normal, target) / np.repeat(lags, size)[:, None]
+    # Each mean is the difference between the present running sum and an earlier one.
+    weights = np.vstack([weights.reshape(-1, size, size).sum(0), -weights])
     usual, axes = principal(background.sum(0))
     limit = float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[0])) ** 2
-    return Estimator(lags, weights, limit, axes * np.sqrt(usual))
+    return Estimator(np.append(0, lags), weights.T.copy(), limit, axes * np.sqrt(usual))

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import ONSET, WARMING_UP, SampleBlock
@@ -73,7 +74,7 @@ class CancellingStage(SpatialStage):
         self._ahead.answered(position, len(self._fade))
         if self._line:
             self._behind.answered(position, min(len(self._fade), round(FADE_S * self.layout.sfreq)))
-            self._plain_level = fit.level if fit.offset is None else fit.level - fit.offset
+        self._plain_level = fit.level if fit.offset is None else fit.level - fit.offset
 
     def process(self, block: SampleBlock) -> SampleBlock | None:
         if not self._line:
@@ -87,11 +88,12 @@ class CancellingStage(SpatialStage):
         held = self._line.take(everything=True) if self._line else None
         return held and super().process(held)
 
-    def rehearse(self, samples: Array) -> Array:
-        assert self._now
-        out = super().rehearse(samples)
-        copy(self._behind).step(self._test, out, self._now.level)
-        return out
+    def double(self) -> Self:
+        double = super().double()
+        double._behind, double._tail = copy(self._behind), copy(self._tail)
+        double._ahead = copy(self._ahead) if self._line else double._behind
+        double._line = copy(self._line)
+        return double
 
     def report(self) -> Report:
         report = super().report()
@@ -107,10 +109,9 @@ class CancellingStage(SpatialStage):
         return Applied(fit)
 
     def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
-        assert self._now
         self._tail.append(block.data)
         self._tail_count += len(block.data)
         while self._tail_count - len(self._tail[0]) >= TAIL_S * self.layout.sfreq:
             self._tail_count -= len(self._tail.popleft())
-        raised = self._behind.step(self._test_for(block), out, self._now.level)
+        raised = self._behind.step(self._test_for(block), out, self._plain_level)
         return block.flags | {ONSET} if raised else block.flags

@@ -1,7 +1,7 @@
 """Fits at work that filter their references in time before they subtract them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Smoothed(Applied):
     def _padded(self, past: Array) -> Array:
         return past[:, np.maximum(past.shape[1] + np.arange(-self._smoother.lags, 0), 0)]
 
-    def _map(self, samples: Array) -> Array:
+    def map(self, samples: Array) -> Array:
         operator = self.fit.operator
         references = (samples @ operator.reads).T
         if self._history is None:
@@ -65,26 +65,29 @@ class Restored(Applied):
         self, estimator: wiener.Estimator, gauge: PowerGauge, fit: Fit, tail: Sequence[Array]
     ) -> None:
         super().__init__(fit)
-        self._estimator, self._scale = estimator, gauge.scale
-        self._centre_of_references = gauge.mean @ fit.operator.reads
-        self._centre_of_output = fit.operator(gauge.mean)
-        self._sums = np.zeros((int(estimator.lags[-1]), len(self._centre_of_references)))
+        operator, self._estimator = fit.operator, estimator
+        assert operator.writes is not None
+        centre = gauge.mean @ operator.reads
+        self._fixed = operator.reads.T, operator.writes, centre, operator(gauge.mean), gauge.scale
+        self._end = self._reach = int(estimator.lags[-1])
+        self._sums = np.zeros((self._reach, len(centre)))
+        """Running sums of the centred references. Rows from `_end` on are spare."""
         if tail:
-            self._summed(np.concatenate(tail)[-len(self._sums) :] @ fit.operator.reads)
+            references = np.concatenate(tail)[-self._reach :] @ operator.reads - centre
+            self._sums[-len(references) :] = np.cumsum(references, axis=0)
 
-    def _summed(self, references: Array) -> Array:
-        """The running sums of the centred references, from the longest lag back up to these."""
-        new = np.cumsum(references - self._centre_of_references, axis=0) + self._sums[-1]
-        sums = np.concatenate((self._sums, new))
-        self._sums = sums[len(new) :]
-        return sums
+    def __copy__(self) -> Self:
+        double = object.__new__(type(self))
+        vars(double).update(vars(self), _sums=self._sums.copy())
+        return double
 
-    def _map(self, samples: Array) -> Array:
-        operator = self.fit.operator
-        references = samples @ operator.reads
-        out: Array = references @ operator.writes
-        out += samples
-        scaled = (out - self._centre_of_output) * self._scale
-        background = self._estimator(self._summed(references), np.vecdot(scaled, scaled))
-        out -= background @ operator.writes
-        return out
+    def map(self, samples: Array) -> Array:
+        if self._end + len(samples) > len(self._sums):
+            past = self._sums[self._end - self._reach : self._end]
+            spare = np.empty((len(samples) + 2 * self._reach, past.shape[1]))
+            self._sums, self._end = np.concatenate((past - past[-1], spare)), self._reach
+        self._end += len(samples)
+        sums, estimator = self._sums[: self._end], self._estimator
+        return wiener.restored(
+            samples, *self._fixed, sums, estimator.lags, estimator.weights, estimator.limit
+        )

@@ -5,18 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import mne
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import WARMING_UP, Layout, SampleBlock
-from rtmeg.flow.linear_map import Chain, LinearMap
+from rtmeg.flow.linear_map import Chain, LinearMap, mapped, mapped_about
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.records import Amendment, Changes, recorded
+from rtmeg.methods.twins import twinned
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Arrays, Context, Method, Report, Stage
 
@@ -26,6 +27,8 @@ GLIDE_S = 2.0
 """A change of level that takes this long stays below the band in which MEG is read."""
 YOUNG_S = 1.0
 """An adaptive stage may move its level for this long, in which it is refitted three times."""
+CENTRED_SAMPLES = 2000
+"""An operator in single precision takes a new centre this often, to follow the channels' drift."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,7 @@ class Fitter(ABC):
 
 def continuing(fit: Fit, fitter: Fitter, upstream: Upstream, previous: Fit | None) -> Fit:
     """The `fitter`'s new `fit`, with an output that continues at the previous one's level."""
+    _ = fit.operator.single  # it is made here, off the block path
     born = previous.born if previous and not previous.warming_up else upstream.time
     fit = replace(
         fit,
@@ -154,37 +158,60 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
     return np.asarray(before - level)
 
 
+@twinned
+def shifted(out: Array, offsets: Array, done: int, length: int) -> Array:
+    """Adds to `out` an offset that moves from `offsets[1]` to `offsets[0]` in `length` samples.
+
+    `done` of them came before.
+    """
+    if done >= length:
+        out += offsets[0]
+    else:
+        shares = np.minimum(np.arange(done + 1, done + len(out) + 1) / length, 1)
+        out += np.column_stack([shares, 1 - shares]) @ offsets
+    return out
+
+
 class Applied:
     """A fit at work. With `centred`, an output without a level yet starts at zero."""
 
     def __init__(self, fit: Fit, centred: bool = False) -> None:
-        self.fit = fit
-        self._offset = fit.offset
+        self.fit, operator = fit, fit.operator
+        self._factors = operator.reads.T, operator.writes, operator.keep
+        self._single, self._uncentred = operator.single, CENTRED_SAMPLES
         self._centre = centred and fit.warming_up and fit.offset is None
-        self._glided = 0
-        self._moves: Array | None = None
+        self._offsets: Array | None = None
+        """At the end and at the start of a glide."""
+        self._done, self._length = 1, 1
         if fit.glide is not None or fit.bridge is not None:
+            self._done, self._length = 0, fit.glide_samples
+        if fit.offset is not None or not self._done:
+            assert fit.level is not None
+            offset = np.zeros_like(fit.level) if fit.offset is None else fit.offset
             moves = (0 if each is None else each for each in (fit.glide, fit.bridge))
-            self._moves = np.array(np.broadcast_arrays(*moves))
-        self.level = fit.level
-        """The present output for the window's mean."""
+            self._offsets = np.array([offset + each for each in moves])
 
     def __call__(self, samples: Array) -> Array:
-        out = self._map(samples)
-        if self._centre:
-            self._offset, self._centre = -out[0], False
-        if self._offset is not None:
-            out += self._offset
-        if self._moves is not None:
-            steps = self._glided + np.arange(1, len(out) + 1)
-            share = np.minimum(steps / self.fit.glide_samples, 1)
-            moved = np.column_stack([share, 1 - share]) @ self._moves
-            out += moved
-            self._glided, self.level = int(steps[-1]), self.fit.level + moved[-1]
-        return out
+        return self.shift(self.map(samples))
 
-    def _map(self, samples: Array) -> Array:
-        return self.fit.operator(samples)
+    def map(self, samples: Array) -> Array:
+        """The output without its offset."""
+        if not self._single:
+            return mapped(samples, *self._factors)
+        if self._uncentred >= CENTRED_SAMPLES:
+            centre = np.array(samples[0], float)
+            self._about, self._uncentred = (centre, self.fit.operator(centre), *self._single), 0
+        self._uncentred += len(samples)
+        return mapped_about(samples, *self._about)
+
+    def shift(self, out: Array) -> Array:
+        """Add the offset to what `map` has just given."""
+        if self._centre:
+            self._offsets, self._centre = np.array([-out[0]] * 2), False
+        if self._offsets is None:
+            return out
+        done, self._done = self._done, self._done + len(out)
+        return shifted(out, self._offsets, done, self._length)
 
 
 class SpatialStage(Stage):
@@ -235,22 +262,27 @@ class SpatialStage(Stage):
     def process(self, block: SampleBlock) -> SampleBlock | None:
         assert self._now
         samples = block.data
-        out = self._now(samples)
+        out = self._now.map(samples)
         flags = self._inspect(block, out)
+        out = self._now.shift(out)
         warming_up = self._now.fit.warming_up
         if self._old:
             share = self._fade[self._faded : self._faded + len(samples)]
-            out[: len(share)] += share * (self._old(samples[: len(share)]) - out[: len(share)])
+            new, change = out[: len(share)], self._old(samples[: len(share)])
+            change -= new
+            change *= share
+            new += change
             warming_up |= self._old.fit.warming_up
             self._faded += len(share)
             if self._faded == len(self._fade):
                 self._old = None
         return block.carrying(out, flags | {WARMING_UP} if warming_up else flags, self.revision)
 
-    def rehearse(self, samples: Array) -> Array:
-        """The output for `samples`, with no effect on what follows."""
-        assert self._now
-        return copy(self._now)(samples)
+    def double(self) -> Self:
+        """A stage in the same state, whose work has no effect on this one."""
+        double = copy(self)
+        double._now, double._old = copy(self._now), copy(self._old)
+        return double
 
     def report(self) -> Report:
         assert self.fit
@@ -290,7 +322,7 @@ class SpatialStage(Stage):
         return Applied(fit, self.layout.kind == "source")
 
     def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
-        """The flags for `out`, which the latest fit has made of `block`."""
+        """The flags for `out`, which the latest fit has made of `block`, without its offset."""
         return block.flags
 
 
