@@ -25,6 +25,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --no-deps mne-rt
+	$(BIN)/python -m compileall -q rtmeg
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/installed

@@ -1,10 +1,14 @@
 """From the LSL push of a block to the subscriber's receipt of its last stream."""
 
 import contextlib
+import itertools
+import re
 import shutil
 import sys
+import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +17,12 @@ import psutil
 import pylsl
 import zmq
 
-from benchmarks.load import STREAMS, Load
-from harness.live import Process, Sender, serving, unique
+from benchmarks.load import CHANGES, STREAMS, Load
+from harness.live import Process, Remote, Sender, serving, unique
 from rtmeg.arrays import Array
 
 PEERS = [sys.executable, str(Path(__file__).with_name("peers.py"))]
+CHANGE_S = 5.0
 PAGE = """
 import sys, threading
 from playwright.sync_api import sync_playwright
@@ -40,6 +45,14 @@ class Outcome:
     memory_mb: float
 
 
+def peak_mb(process: psutil.Process) -> float:
+    """The most memory that it has held, where the system tells; or else what it holds now."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+            return int(found[1]) * 1024 / 1e6
+    return float(process.memory_info().rss / 1e6)
+
+
 def chromium() -> str | None:
     return shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -57,9 +70,29 @@ def _dashboard(url: str) -> Iterator[None]:
                     process.kill()
 
 
-def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = False) -> Outcome:
-    """The contenders get the same blocks in turns. `busy` adds a recording and the dashboard.
+@contextlib.contextmanager
+def _changing(service: Remote) -> Iterator[None]:
+    stop = threading.Event()
 
+    def change() -> None:
+        for patch in itertools.cycle(CHANGES):
+            if stop.wait(CHANGE_S):
+                return
+            service.patch(**patch)
+
+    with ThreadPoolExecutor(1) as pool:
+        changes = pool.submit(change)
+        try:
+            yield
+        finally:
+            stop.set()
+        changes.result()
+
+
+def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = False) -> Outcome:
+    """The contenders get the same blocks in turns.
+
+    `busy` adds a recording, the dashboard and changes of the config.
     rtmeg polls for each block, unless it is compared with the relay that blocks.
     """
     names = {who: unique(who) for who in ("rtmeg", *peers)}
@@ -80,6 +113,7 @@ def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = Fa
         sources = {who: Sender(name, labels, load.sfreq).wait() for who, name in names.items()}
         if busy:
             stack.enter_context(_dashboard(service.url))
+            stack.enter_context(_changing(service))
         arrivals: dict[str, list[tuple[float, int]]] = {topic: [] for topic in topics}
 
         def listen(until: float) -> None:
@@ -103,7 +137,7 @@ def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = Fa
                 source.outlet.push_chunk(samples, origin + index * period)
         cpu = process_info.cpu_percent() / 100
         listen(time.perf_counter() + 2)
-        memory = process_info.memory_info().rss / 1e6
+        memory = peak_mb(process_info)
     seconds: dict[str, Array] = {}
     lost = 0
     for topic, who in topics.items():

@@ -1,6 +1,7 @@
 """The standard load: 306 channels through DSSP, exSSS and four regions."""
 
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -25,6 +26,15 @@ method = "nulling"
 from = "clean"
 regions = {list(CENTRES)}
 """
+CHANGES: tuple[dict[str, Any], ...] = (
+    {"regions": {"r0": {"center_mm": [42, 5, 82]}}},
+    {"streams": {"alpha": {"method": "power", "from": "rois", "band_hz": [8, 12]}}},
+    {"streams": {"clean": {"threshold": 0.6}}},
+    {"input": {"bads": ["MEG 0113"]}},
+    {"regions": {"r0": {"center_mm": [40, 0, 85]}}, "input": {"bads": []}},
+    {"streams": {"alpha": None, "clean": {"threshold": None}}},
+)
+"""Patches of the config, which together leave it as it was."""
 
 
 def dense_array(count: int, sfreq: float) -> mne.Info:

@@ -9,13 +9,12 @@ import threading
 import time
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
 import psutil
 
-from benchmarks.load import STREAMS, Load
+from benchmarks.load import CHANGES, STREAMS, Load
 from harness.live import Remote, Sender, full_pipe, serving, unique
 from rtmeg.arrays import Array
 from rtmeg.fieldtrip.bridges import NeuromagBridge
@@ -23,14 +22,6 @@ from rtmeg.fieldtrip.server import BufferServer
 from rtmeg.flow.description import Description
 
 STRETCH_S, STRETCHES_PER_SOURCE, PAUSE_S = 15, 4, 2.5
-CHANGES: tuple[dict[str, Any], ...] = (
-    {"regions": {"r0": {"center_mm": [42, 5, 82]}}},
-    {"streams": {"alpha": {"method": "power", "from": "rois", "band_hz": [8, 12]}}},
-    {"streams": {"clean": {"threshold": 0.6}}},
-    {"input": {"bads": ["MEG 0113"]}},
-    {"regions": {"r0": {"center_mm": [40, 0, 85]}}, "input": {"bads": []}},
-    {"streams": {"alpha": None, "clean": {"threshold": None}}},
-)
 
 
 class Ledger:

@@ -1,4 +1,6 @@
 import copy
+import gc
+import weakref
 from functools import cache
 from unittest import mock
 
@@ -140,6 +142,28 @@ def test_the_window_equals_numpy_on_its_last_samples(sizes):
     np.testing.assert_array_equal(queue.window.recent, x[-500:])
     means = x[: len(x) // 3 * 3].reshape(-1, 3, 4).mean(1)
     np.testing.assert_allclose(queue.window.coarse, means[-3000:], rtol=1e-12)
+
+
+def test_streams_that_go_and_heads_that_have_moved_on_need_no_garbage_collection(tmp_path):
+    info, signal = warmed()[0].sensors.info, warmed()[1]
+    streams = {method: keys | {"method": method} for method, keys in EVERY.items()}
+    gc.collect()
+    gc.disable()
+    try:
+        engine = engine_for(info, streams, regions=REGIONS)
+        feed(Stepper(engine), signal)
+        (pose := engine.sensors.pose.copy())[2, 3] += 0.01
+        moved = engine.geometry.following(pose, 1, 10)
+        moved.region("a", engine.tree.config.regions["a"])
+        stages = [node.stage for node in engine.tree.nodes.values()]
+        going = [moved, moved.head, *stages, *(s.fitter for s in stages if hasattr(s, "fitter"))]
+        going = list(map(weakref.ref, going))
+        del moved, stages
+        bare = patch_config(engine.tree.config, {"streams": dict.fromkeys(EVERY)}, tmp_path)
+        engine.install(engine.propose(engine.prepare(bare)).run())
+        assert [each() for each in going if each()] == []
+    finally:
+        gc.enable()
 
 
 def test_a_tap_that_nobody_drains_stays_bounded():

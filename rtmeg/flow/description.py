@@ -32,10 +32,9 @@ class Description:
 
     def continues(self, other: "Description") -> bool:
         """Whether one header is true of both, so that their samples may share a file."""
-        own, theirs = (
-            [each.labels, each.units, each.sfreq, each.info and processing(each.info)]
-            for each in (self, other)
-        )
+        if (self.labels, self.units, self.sfreq) != (other.labels, other.units, other.sfreq):
+            return False
+        own, theirs = (each.info and processing(each.info) for each in (self, other))
         return not mne.utils.object_diff(own, theirs)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +109,7 @@ class Geometry:
         moved = copy(self)
         moved.head, moved.stays, moved._rest = head, stays, rest
         if head is not self.head:
-            moved.region = lru_cache(128)(moved._region)
+            moved.region = lru_cache(128)(partial(self.still._carried, head))
         moved.outgrown = (heads := _spread(rest, stays, 2 * MOVED_M)) != self.extent.heads
         if moved.outgrown and not (quick and self.extent.heads[0].shift(pose) < OUTGROWN_M):
             moved.extent, moved.outgrown = Extent(heads, self.still.extent), False
@@ -125,9 +125,11 @@ class Geometry:
         return whitener
 
     def _region(self, name: str, region: Region) -> Dipoles:
-        if self.head is self.still.head:
-            return self.head.region(region, f"regions.{name}")
-        return self.head.carried(self.still.region(name, region))
+        return self.head.region(region, f"regions.{name}")
+
+    def _carried(self, head: HeadModel, name: str, region: Region) -> Dipoles:
+        still = self.region(name, region)
+        return still if head is self.head else head.carried(still)
 
 
 def same_head(first: Head, second: Head) -> bool:

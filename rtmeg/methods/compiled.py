@@ -231,3 +231,13 @@ def highest_means(
                 whole += both[i, 1]
             total = max(total, whole)
     return outside / size, unexplained / size, total / (kept + 1), both[len(new) :]
+
+
+def warm_up() -> None:
+    """Numba learns at a loop's first call, in some milliseconds, which arrays may be passed."""
+    vector, matrix = np.ones(1), np.ones((1, 1))
+    LOOPS["powers"](matrix, vector, vector.astype("f4"), matrix.astype("f4"))
+    sums, lags, weights = np.zeros((2, 1)), np.arange(2), np.ones((1, 2))
+    LOOPS["restored"](matrix, matrix, matrix, vector, vector, vector, sums, lags, weights, 1.0)
+    for patterns in (None, matrix):
+        LOOPS["mapped"](matrix, matrix, patterns, True)

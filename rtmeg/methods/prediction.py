@@ -41,12 +41,12 @@ class Predictor:
     spread: Array
     """Standard deviation of each channel's prediction error; 0 for those left out."""
 
-    def jumps(self, samples: Array) -> bool:
-        """Whether any channel strays from its prediction by `JUMP` deviations."""
-        return (
-            largest_score(samples, self.mean, self.group_scores) >= GROUP_JUMP
-            and largest_score(samples, self.mean, self.scores) >= JUMP
-        )
+    def oddest(self, samples: Array) -> int | None:
+        """The sample in which a channel strays most, if that is by `JUMP` deviations."""
+        if largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP:
+            return None
+        scores = abs((samples - self.mean).astype(np.float32) @ self.scores.T).max(1)
+        return int(scores.argmax()) if scores.max() >= JUMP else None
 
     def errors(self, centred: Array, channels: list[int]) -> Array:
         """By how much `channels` differ from what all the other channels predict."""
@@ -56,26 +56,26 @@ class Predictor:
 
     def culprits(self, centred: Array) -> list[int]:
         """The few channels that alone account for one odd sample; none if it is a field."""
-        precision = self.precision * np.outer(self.spread, self.spread)
-        centred = centred / np.where(self.spread > 0, self.spread, np.inf)
-        pull = precision @ centred
+        spread, most = self.spread, len(centred) // 12 + 1
+        pull = self.precision @ centred
         distance = start = float(centred @ pull)
-        diagonal = np.diag(precision).copy()
+        pull *= spread
+        diagonal = np.diagonal(self.precision) * spread**2
         found: list[int] = []
-        columns: list[Array] = []
-        certain = 0
-        while len(found) < len(centred) // 12 + 1:
+        columns, certain = np.empty((most, len(centred))), 0
+        for count in range(most):
             gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
-            worst = int(np.argmax(gains))
+            worst = int(gains.argmax())
             if gains[worst] < JUMP**2:
                 break
-            column = precision[worst] - sum(c * c[worst] for c in columns)
-            column = column / np.sqrt(column[worst])
-            pull = pull - column * pull[worst] / column[worst]
+            column = self.precision[worst] * spread * spread[worst]
+            column -= columns[:count, worst] @ columns[:count]
+            column /= np.sqrt(column[worst])
+            pull -= column * (pull[worst] / column[worst])
             diagonal -= column**2
             distance -= gains[worst]
             found.append(worst)
-            columns.append(column)
+            columns[count] = column
             if len(found) - certain <= FEW and distance < DWARFED * start:
                 certain, start = len(found), distance
         unexplained = 0.02 if len(found) - certain <= FEW else 1e-4

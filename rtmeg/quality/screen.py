@@ -102,7 +102,7 @@ class Screen:
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD
         usable = valid & block.data.any(1, keepdims=True) if self.enabled else valid
-        data = held(data, usable, self._last)
+        data = np.array(data, float) if usable.all() else held(data, usable, self._last)
         good = np.delete(usable, list(self._bads), axis=1)
         unrepairable = np.sum(~good, axis=1) > good.shape[1] / 4
         repaired = self._repair(data, ~valid & ~unrepairable[:, None], unrepairable)
@@ -122,7 +122,10 @@ class Screen:
         """`data` is `given` without the steps that are known."""
         if self._suspects or not all_usable(given, ABSURD, self.enabled):
             return False
-        return not (self.enabled and self._model(data).jumps(data))
+        if not self.enabled or (row := (model := self._model(data)).oddest(data)) is None:
+            return True
+        odd = set(model.culprits(data[row] - model.mean)) - self._bads
+        return not (odd and self._beyond_tolerance(sorted(odd), [], data - model.mean, model))
 
     def _model(self, data: Array) -> Predictor:
         """Until a window exists, channels count as independent and close to the first sample."""

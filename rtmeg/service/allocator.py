@@ -20,15 +20,16 @@ def steady_allocator() -> None:
 
 
 def shorten_collections() -> None:
-    """Leave out all that exists by now: a collection over the imports would stall many blocks."""
-    gc.freeze()
-    gc.set_threshold(700)
+    """A full collection stalls several blocks, so from now on only `release_memory` runs one.
 
-
-def release_memory() -> None:
-    """Give back what replaced stages and closed connections held.
-
-    The block path makes too little garbage to set off a full collection by itself.
+    All that exists by now is left out even of those.
     """
-    gc.collect()
+    gc.freeze()
+    gc.set_threshold(700, 10, 2**31 - 1)
+
+
+def release_memory(cycles: bool = True) -> None:
+    """Give back what replaced stages and closed connections held."""
+    if cycles:
+        gc.collect()
     _glibc("malloc_trim", 0)

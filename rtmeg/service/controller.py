@@ -50,10 +50,13 @@ class Controller:
                 getattr(config.input, k) != getattr(runtime.config.input, k) for k in SENSOR_KEYS
             ):
                 self._replace_sensors(config, engine, discard)
+                del engine
+                release_memory()
                 return config
             if config.input != runtime.config.input:
                 aligner = self._aligner(config, engine.sensors)
             tree = engine.prepare(config)
+            other_head = tree.geometry is not engine.tree.geometry
             with runtime.lock:
                 job = engine.propose(tree)
             try:
@@ -70,7 +73,7 @@ class Controller:
                 runtime.describe()
             runtime.outputs.renew_outlets(runtime.lock)
         del tree, job, result
-        release_memory()
+        release_memory(cycles=other_head)  # stages form none, but a geometry does
         return config
 
     def _aligner(self, config: Config, sensors: Sensors) -> Aligner | None:

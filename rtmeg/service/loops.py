@@ -19,8 +19,9 @@ def load_loops(channels: int) -> None:
     if sys.modules.get("numba") is None:
         sys.modules.pop("numba", None)  # the command line has hidden it from MNE
     try:
-        from rtmeg.methods.compiled import LOOPS
+        from rtmeg.methods.compiled import LOOPS, warm_up
 
+        warm_up()
         TWINS.update(LOOPS)
         gc.freeze()  # or each full collection would go through Numba's many objects
     except Exception as error:  # noqa: BLE001 - such as no folder for the cache, or a broken file

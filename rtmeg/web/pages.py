@@ -13,7 +13,7 @@ from rtmeg.errors import ConflictError
 from rtmeg.service.runtime import Runtime
 from rtmeg.tracking.status import HeadStatus
 from rtmeg.web import status
-from rtmeg.web.traces import Trace, stream_trace
+from rtmeg.web.traces import Trace, prepare, stream_trace
 
 STATIC = Path(__file__).with_name("static")
 TRACES = 8
@@ -74,6 +74,7 @@ def page_routes(runtime: Runtime, patient: Simulated | None) -> APIRouter:
 
     @router.get("/v1/dashboard/view")
     def view(stream: Annotated[list[Selection], Query(max_length=12)]) -> View:
+        prepare()
         with runtime.lock:
             layouts = runtime.outputs.layouts
             snapshot = runtime.outputs.display.snapshot(runtime.running_engine().sfreq)

@@ -1,9 +1,11 @@
 """The last seconds of every stream, thinned out for the dashboard."""
 
+import importlib
 from collections.abc import Collection, Mapping, Sequence
+from operator import methodcaller
 
 import numpy as np
-import scipy  # `scipy.signal` takes most of a second to import, and loads on first use
+import scipy
 from pydantic import BaseModel
 
 from rtmeg.arrays import Array
@@ -39,6 +41,11 @@ class Trace(BaseModel):
     """The good channels that have the unit of the first good one."""
 
 
+def prepare() -> None:
+    """`scipy.signal` takes most of a second to load, so that waits until a dashboard opens."""
+    importlib.import_module("scipy.signal")
+
+
 def stream_trace(
     snapshot: Sequence[Mapping[str, SampleBlock]],
     name: str,
@@ -50,8 +57,8 @@ def stream_trace(
     blocks = _current(snapshot, name, layout)
     if not blocks or not picks:
         return None
-    columns = np.array(picks)
-    data = np.concatenate([block.data.take(columns, 1) for block in blocks], dtype=float).T
+    picked = methodcaller("take", np.array(picks), 1)
+    data = np.concatenate(list(map(picked, [block.data for block in blocks])), dtype=float).T
     data = _finite(data)
     step = max(1, round(SPAN_S * layout.sfreq / COLUMNS))
     if data.shape[1] < 2 * step:
@@ -88,15 +95,14 @@ def _current(
     snapshot: Sequence[Mapping[str, SampleBlock]], name: str, layout: Layout
 ) -> list[SampleBlock]:
     """The stream's blocks, back to a change that may have altered its channels or units."""
-    blocks = []
-    for each in reversed(snapshot):
-        if (block := each.get(name)) and len(block.timestamps):
-            if block.data.shape[1] != len(layout.channels):
-                break
-            blocks.append(block)
-            if RECONFIGURED in block.flags and layout.kind != "sensor":
-                break
-    return blocks[::-1]
+    blocks = [each[name] for each in snapshot if name in each and each[name].timestamps.size]
+    width = len(layout.channels)
+    for index, block in reversed(list(enumerate(blocks))):
+        if block.data.shape[1] != width:
+            return blocks[index + 1 :]
+        if RECONFIGURED in block.flags and layout.kind != "sensor":
+            return blocks[index:]
+    return blocks
 
 
 def _finite(data: Array) -> Array:
@@ -120,7 +126,7 @@ def _flagged(blocks: list[SampleBlock], sfreq: float, spare: int) -> list[tuple[
     for block in blocks:
         if block.flags != flags:
             annotations.change(position, flags := block.flags)
-        position += len(block.timestamps)
+        position += block.timestamps.size
     end = (position - spare) / sfreq
     return [
         (end - at, end - at - lasts, flag) for at, lasts, flag, *_ in annotations.finish(position)

@@ -66,7 +66,7 @@ class LearningFitter(Fitter):
         self._settings = settings
         self._priors = lru_cache(2)(priors_for)
         self._independent = lru_cache(1)(
-            lambda lowpass: independent_share(self.layout.sfreq, lowpass, context.passed)
+            lambda lowpass: independent_share(context.source.sfreq, lowpass, context.passed)
         )
 
     def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:
