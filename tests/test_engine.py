@@ -171,6 +171,13 @@ def test_a_tap_that_nobody_drains_stays_bounded():
     for _ in range(1000):
         queue.add(np.zeros((10, 2)))
     assert sum(map(len, queue.snapshot()[1])) == 500
+    dense, block = WindowQueue(50_000, 5000), np.zeros((50, 1024))
+    while not dense.full:
+        dense.add(block)
+    assert sum(map(len, dense.snapshot()[1])) == dense.snapshot()[2]  # none is left out by then
+    for _ in range(1000):
+        dense.add(block)
+    assert sum(each.nbytes for each in dense.snapshot()[1]) < 100e6
 
 
 @pytest.fixture

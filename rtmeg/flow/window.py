@@ -24,6 +24,9 @@ COARSE_S, COARSE_HZ = 30.0, 100.0
 QUEUED_S, MOST_QUEUED_S = 4.0, 30.0
 """Queued samples are taken in after the first, even if no refit is due. Beyond the second, which
 takes a hung worker, the oldest are left out."""
+MOST_QUEUED_VALUES = 12e6
+"""Nor more than these 100 MB. A dense, fast array fills them within one refit, and a worker that
+took in more would fall ever further behind."""
 PIECE = 1000
 """New samples are worked through in about so many rows at a time, which bounds the memory."""
 
@@ -100,10 +103,8 @@ class Window:
     def extended(self, blocks: list[Array], position: int) -> "Window":
         if not blocks:
             return self
-        count, keep = (
-            sum(map(len, blocks)),
-            min(self.length, max(200, round(RECENT_S * self.sfreq))),
-        )
+        count = sum(map(len, blocks))
+        keep = min(self.length, max(200, round(RECENT_S * self.sfreq)))
         recent = _last(self.recent, blocks, max(keep, count + self.rest))
         samples, step = recent[-count:], max(PIECE, reach(self.sfreq))
         pieces = (samples[start : start + step] for start in range(0, count, step))
@@ -151,11 +152,15 @@ class WindowQueue:
     def __init__(self, length: int, sfreq: float) -> None:
         self.window = Window(length, sfreq, History(length, sfreq))
         self._queue: deque[Array] = deque()
-        self._most = min(length, MOST_QUEUED_S * sfreq)
+        self._most: float = min(length, MOST_QUEUED_S * sfreq)
+        self._full = QUEUED_S * sfreq
         self._queued = 0
         self._position = 0
 
     def add(self, samples: Array) -> None:
+        if not self._position:
+            self._most = min(self._most, rows := MOST_QUEUED_VALUES / samples.shape[1])
+            self._full = min(self._full, 0.9 * rows)
         self._queue.append(samples)
         self._queued += len(samples)
         self._position += len(samples)
@@ -164,12 +169,12 @@ class WindowQueue:
 
     @property
     def full(self) -> bool:
-        return self._queued >= QUEUED_S * self.window.sfreq
+        return self._queued >= self._full
 
     @property
     def room(self) -> int:
         """How many more samples it takes before it is full or leaves some out."""
-        return int(min(self._most, QUEUED_S * self.window.sfreq)) - 1 - self._queued
+        return int(min(self._most, self._full)) - 1 - self._queued
 
     def snapshot(self) -> tuple[Window, list[Array], int]:
         """The window, and the arguments with which to extend it."""

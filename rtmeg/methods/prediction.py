@@ -19,6 +19,10 @@ DWARFED = 2e-3
 """A few channels that leave only this share have jumped, and the rest is judged without them."""
 GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
+MOST_PRODUCTS, SHORT_LIST = 1e7, 8
+"""Where scoring a block would take more, only the few samples with the highest sums are scored."""
+MOST_CULPRITS = 32
+"""A field keeps the search going to its end, which for a dense array would take a block's time."""
 
 
 @twinned
@@ -45,8 +49,11 @@ class Predictor:
         """The sample in which a channel strays most, if that is by `JUMP` deviations."""
         if largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP:
             return None
-        scores = abs((samples - self.mean).astype(np.float32) @ self.scores.T).max(1)
-        return int(scores.argmax()) if scores.max() >= JUMP else None
+        centred, rows = (samples - self.mean).astype(np.float32), np.arange(len(samples))
+        if len(rows) * self.scores.size > MOST_PRODUCTS:
+            rows = abs(centred @ self.group_scores.T).max(1).argsort()[-SHORT_LIST:]
+        scores = abs(centred[rows] @ self.scores.T).max(1)
+        return int(rows[scores.argmax()]) if scores.max() >= JUMP else None
 
     def errors(self, centred: Array, channels: list[int]) -> Array:
         """By how much `channels` differ from what all the other channels predict."""
@@ -56,7 +63,7 @@ class Predictor:
 
     def culprits(self, centred: Array) -> list[int]:
         """The few channels that alone account for one odd sample; none if it is a field."""
-        spread, most = self.spread, len(centred) // 12 + 1
+        spread, most = self.spread, min(len(centred) // 12 + 1, MOST_CULPRITS)
         pull = self.precision @ centred
         distance = start = float(centred @ pull)
         pull *= spread

@@ -55,7 +55,7 @@ class Precedence:
             sys.setprofile(None)
 
     def claim(self) -> None:
-        """It is granted for at most half of the time, so that a backlog starves no refit."""
+        """It is granted for a third of the time at most, so that a backlog starves no refit."""
         if not self._claimed and (now := time.perf_counter()) >= self._allowed:
             gate = threading.Lock()
             gate.acquire()
@@ -65,6 +65,6 @@ class Precedence:
         if self._claimed:
             gate, self._gate = self._gate, None
             now = time.perf_counter()
-            self._allowed, self._claimed = now + min(now - self._claimed, LONGEST_WAIT_S), 0.0
+            self._allowed, self._claimed = now + 2 * min(now - self._claimed, LONGEST_WAIT_S), 0.0
             if gate:
                 gate.release()
