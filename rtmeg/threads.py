@@ -1,20 +1,25 @@
-"""One thread for linear algebra.
+"""How the cores are used.
 
-The matrices are small: more threads only add latency, and compete with the block path.
+Linear algebra gets one thread. The matrices are small: more threads only add latency, and compete
+with the block path. On recordings, a second thread prepares the next piece of work.
 """
 
 import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401 - only libraries that are loaded can be limited
 from threadpoolctl import ThreadpoolController
 
 VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 """A user who sets one of these has chosen a number of threads, and that stands."""
+T = TypeVar("T")
+R = TypeVar("R")
 _lock = threading.Lock()
 _limits = contextlib.ExitStack()
 _users = 0
@@ -44,3 +49,15 @@ def one_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limits.close()
+
+
+def ahead(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map`, with the next result made on another thread while the caller uses this one."""
+    with ThreadPoolExecutor(1) as pool:
+        last = None
+        for item in items:
+            ready, last = last, pool.submit(work, item)
+            if ready:
+                yield ready.result()
+        if last:
+            yield last.result()

@@ -1,4 +1,6 @@
-"""BLAS runs on one thread while rtmeg works, and as before afterwards."""
+"""BLAS runs on one thread while rtmeg works, and a second thread works ahead."""
+
+import threading
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -27,3 +29,18 @@ def test_the_offline_api_uses_one_thread_unless_the_user_chose(monkeypatch, chos
         offline.process(scene.raw(scene.noise()), {"streams": {"out": {"method": "hfc"}}})
         assert counts() == {2}
     assert seen == [{2 if chosen else 1}] * 2
+
+
+def test_work_ahead_is_in_order_one_step_ahead_and_passes_errors_on():
+    begun = [threading.Event() for _ in range(4)]
+
+    def work(number):
+        begun[number].set()
+        return 6 / (2 - number)
+
+    results = threads.ahead(work, range(4))
+    assert next(results) == 3 and begun[1].wait(40) and not begun[2].is_set()
+    assert next(results) == 6
+    with pytest.raises(ZeroDivisionError):
+        next(results)
+    assert list(threads.ahead(work, [])) == []

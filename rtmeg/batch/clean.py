@@ -84,8 +84,9 @@ class Cleaning:
             self.input.aligner.columns,
         )
         good = np.array([index for index in range(len(columns)) if index not in self.bads])
-        rows = np.flatnonzero(samples[:, columns[good]].any(1))  # padding stays zero
-        samples[np.ix_(rows, columns[good])] = self._cleaned.read(start, stop)[np.ix_(rows, good)]
+        cleaned = self._cleaned.read(start, stop).take(good, 1)
+        cleaned[~samples.take(columns[good], 1).any(1)] = 0  # padding stays zero
+        samples[:, columns[good]] = cleaned
         return samples
 
     def read_meg(self, start: int, stop: int) -> Array:

@@ -16,6 +16,7 @@ from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
 from rtmeg.config import Config
 from rtmeg.engine.header import header
+from rtmeg.engine.leap import leap, may_leap
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent, stream_info
@@ -23,10 +24,14 @@ from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
 from rtmeg.files.text import distinct
 from rtmeg.flow.annotations import FlagAnnotator, with_rejections
-from rtmeg.flow.block import SampleBlock
+from rtmeg.flow.block import SampleBlock, joined
 from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import fill_pose, write_positions
 from rtmeg.stages.common.base import Stage
+
+Parts = dict[str, SampleBlock]
+LEAP_VALUES = 80_000
+"""Longer blocks would no longer fit in a core's cache."""
 
 
 @dataclass
@@ -69,6 +74,7 @@ class Run:
         self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
         self._episodes: list[Episode] = []
         self._open: dict[str, Episode] = {}
+        self._markers = deque(sorted(each[:3] for each in recording.annotations))
 
     def names(self, auxiliary: bool = True) -> list[str]:
         """Those of the outputs at the start. A recorded change of the config may add more."""
@@ -78,28 +84,61 @@ class Run:
 
     def run(self, progress: Progress) -> None:
         self._follow_tree()
-        markers = deque(sorted(each[:3] for each in self._recording.annotations))
+        waiting: list[Parts] = []
+        room = 0.0
         for parts in self.input.blocks(self._stepper.block_size, progress):
-            if self.replay.due:
-                self._note_headers()
-                for held in self.replay.repeat():
-                    self._keep(held)
-                self._follow_tree()
-            self._cue(parts, markers)
-            self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
-            self.trajectory.note(len(parts["raw"].data))
+            raw = parts["raw"]
+            if waiting and (raw.flags or len(raw.data) > room):
+                self._leap(waiting)
+                waiting = []
+            room = (room if waiting else self._room()) - len(raw.data)
+            if raw.flags or room < 0:
+                self._step(parts)
+            else:
+                waiting.append(parts)
+        self._leap(waiting)
         for held in self._stepper.finish():
             self._keep(held)
         self._note_headers()
 
-    def _cue(
-        self, parts: Mapping[str, SampleBlock], markers: deque[tuple[float, float, str]]
-    ) -> None:
-        """Tell the engine of the markers and the triggers within its next block."""
-        engine, stamps = self.engine, parts["raw"].timestamps
-        while markers and (at := round(markers[0][0] * engine.sfreq) - engine.position) < len(
-            stamps
-        ):
+    def _room(self) -> float:
+        room = min(self._stepper.room, self.replay.room, LEAP_VALUES / len(self.engine.sensors))
+        return room if room > 0 and may_leap(self.engine.tree) else 0
+
+    def _step(self, parts: Parts) -> None:
+        if self.replay.due:
+            self._note_headers()
+            for held in self.replay.repeat():
+                self._keep(held)
+            self._follow_tree()
+        self._cue(parts, self.engine.position)
+        self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
+        self.trajectory.note(len(parts["raw"].data))
+
+    def _leap(self, waiting: list[Parts]) -> None:
+        """The same as a step for each."""
+        engine, start = self.engine, self.engine.position
+        blocks = len(waiting) > 1 and leap(engine, joined([parts["raw"] for parts in waiting]))
+        if not blocks:
+            for parts in waiting:
+                self._step(parts)
+            return
+        self._keep(blocks)
+        further, done = len(blocks) <= len(engine.tree.nodes), 0
+        for parts in waiting:
+            self._cue(parts, start + done)
+            rows = slice(done, done := done + len(parts["raw"].data))
+            if further:
+                pieces = {name: block.part(rows) for name, block in blocks.items()}
+                engine.pass_down(pieces)
+                parts |= {name: each for name, each in pieces.items() if name not in blocks}
+            self._keep(parts)
+        self._stepper.refit()
+
+    def _cue(self, parts: Parts, position: int) -> None:
+        """Tell the engine of the markers and the triggers within the block at `position`."""
+        engine, stamps, markers = self.engine, parts["raw"].timestamps, self._markers
+        while markers and (at := round(markers[0][0] * engine.sfreq) - position) < len(stamps):
             engine.mark(markers.popleft()[2], float(stamps[max(0, at)]))
         if triggers := parts.get("triggers"):
             engine.triggered(self.input.aligner.layouts["triggers"].channels, triggers)

@@ -1,7 +1,7 @@
 """The first pass of `rtmeg clean`: repair what can be repaired, and find the bad channels."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,7 +68,8 @@ class Patcher:
 def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Progress) -> Screening:
     """Append the screened MEG channels to `spool`. The `engine` needs no streams."""
     stepper, flags = Stepper(engine), FlagAnnotator(engine.sfreq)
-    trajectory = Trajectory(stepper)
+    trajectory, queue = Trajectory(stepper), engine.tree.queues["raw"]
+    queue.window = replace(queue.window, weighted=False)
     patcher, total, count = Patcher(engine.sensors, engine.sfreq), np.zeros(len(engine.sensors)), 0
     for parts in source.blocks(max(1, round(SCREEN_S * engine.sfreq)), progress):
         stepper.step(parts["raw"], parts.get("auxiliary"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.flow.carried import smear
 from rtmeg.flow.linear_map import Chain, LinearMap
-from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES
+from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES, PIECE
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods import weighting
@@ -20,6 +20,7 @@ from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
 from rtmeg.stages.common.priors import channel_kinds, priors_for
 from rtmeg.stages.common.references import SPREAD_SAMPLES
+from rtmeg.threads import ahead
 
 SEGMENT_S, OVERLAP_S = 10.0, 2.0
 """Each segment has its own fit, and reaches this far into both neighbours to fade over."""
@@ -88,7 +89,7 @@ class Segments:
         pieces = max(1, round(count / (SEGMENT_S * sfreq)))
         self._edges: list[int] = np.linspace(0, count, pieces + 1).astype(int).tolist()
         self._step = max(1, round(sfreq / COARSE_HZ))
-        self._summary = lru_cache(2 * NEIGHBOURS + 1)(self._summarise)
+        self._summaries: dict[int, Summary] = {}
         self._independent = weighting.independent_share(
             sfreq, geometry.sensors.lowpass_hz, fast_s=SMOOTHING_S
         )
@@ -98,7 +99,11 @@ class Segments:
         """The cleaned samples (n, channels), in order."""
         overlap, end = round(OVERLAP_S * self._sfreq), self._edges[-1]
         before: Array | None = None
+        coming = enumerate(ahead(self._summarise, range(len(self._edges) - 1)))
+        self._summaries = dict(islice(coming, NEIGHBOURS))
         for index, (start, stop) in enumerate(pairwise(self._edges)):
+            self._summaries.pop(index - NEIGHBOURS - 1, None)
+            self._summaries.update(islice(coming, 1))
             samples = self._read(max(0, start - overlap), min(end, stop + overlap)).astype(float)
             out = self._cleaned(index, samples, before)
             if before is not None:
@@ -134,7 +139,7 @@ class Segments:
     def _fit(
         self, index: int, around: range, own: Array, priors: Priors
     ) -> tuple[Interference, Background]:
-        parts = [self._summary(each) for each in around]
+        parts = [self._summaries[each] for each in around]
         weights, counts = 1 / (abs(np.array(around) - index) + 1.5), [part.length for part in parts]
         count = sum(counts)
         size = len(self._whitener)
@@ -169,14 +174,19 @@ class Segments:
     def _summarise(self, index: int) -> Summary:
         start, stop = self._edges[index : index + 2]
         first = max(0, start - weighting.reach(self._sfreq))
-        whitened = self._whitener.fields((self._read(first, stop) - self._mean).T).T
-        past, samples = np.split(np.ascontiguousarray(whitened), [start - first])
+        whitened = self._whitener.samples(self._read(first, stop) - self._mean)
+        past, samples = np.split(whitened, [start - first])
         valid = np.ones(len(samples), bool)
         for begin, end in self._invalid:  # the weighting carries them on for a while
             valid[max(0, begin - start) : max(0, end - first)] = False
         rows = samples[: len(samples) - len(samples) % self._step]
         coarse = rows.reshape(-1, self._step, samples.shape[1]).mean(1)
-        mixed = weighting.weighted(samples, past, self._sfreq, SMOOTHING_S)[valid]
-        if len(mixed):
-            mixed += np.sqrt(weighting.SLOW_SHARE) * (samples[valid] - samples[valid].mean(0))
-        return Summary(len(mixed), mixed.T @ mixed, coarse)
+        weighted, size = weighting.Weighting(past, self._sfreq, SMOOTHING_S), samples.shape[1]
+        mean, scatter = valid @ samples / max(1, valid.sum()), np.zeros((size, size))
+        step = max(PIECE, weighting.reach(self._sfreq))
+        for piece in (slice(at, at + step) for at in range(0, len(samples), step)):
+            mixed = weighted(samples[piece])
+            mixed += np.sqrt(weighting.SLOW_SHARE) * (samples[piece] - mean)
+            mixed[~valid[piece]] = 0
+            scatter += mixed.T @ mixed
+        return Summary(int(valid.sum()), scatter, coarse)

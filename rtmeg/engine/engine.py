@@ -112,7 +112,7 @@ class Engine:
             tree.queues["raw"].add(screened.data)
         self.screened = screened
         blocks = {"raw": screened}
-        self._pass_down(blocks)
+        self.pass_down(blocks)
         blocks["raw"] = raw
         return blocks
 
@@ -172,12 +172,14 @@ class Engine:
                 out := node.stage.flush()
             ):
                 blocks = {name: self._noted(name, out)}
-                self._pass_down(blocks)
+                self.pass_down(blocks)
                 yield blocks
 
-    def _pass_down(self, blocks: dict[str, SampleBlock]) -> None:
-        """Add the blocks of all streams that read from those in `blocks`."""
+    def pass_down(self, blocks: dict[str, SampleBlock]) -> None:
+        """Add the blocks of all further streams that read from those in `blocks`."""
         for name, node in self.tree.nodes.items():
+            if name in blocks:
+                continue
             if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
                 blocks[name] = self._noted(name, out)
 
@@ -203,17 +205,34 @@ class Engine:
         double.screen.enabled, double._changed, double.refusal = self.screen.enabled, set(), None
         return double
 
+    def undisturbed(self) -> int:
+        """How many more samples can come before a refit is due, if they hold nothing new."""
+        nodes = self.tree.nodes.values()
+        asked = any(node.stage.forced or node.stage.forgetful for node in nodes)
+        if asked or self._changed or self.refusal or self.screen.failing or self._behind:
+            return 0
+        if self.tree.tracker.locator or not all(s.calm is not None for s in self._spatial):
+            return 0
+        left_s = self._schedule.left_s(self.time, self._interval_s())
+        return min(int(left_s * self.sfreq + 1e-6), *(q.room for q in self.tree.queues.values()))
+
+    def _interval_s(self) -> float:
+        interval = self.tree.config.refit.interval_s
+        for stage in self._spatial:
+            if not stage.frozen:
+                interval = min(interval, stage.longest_interval_s)
+        return interval
+
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""
         now = self.time
         urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
-        forced, interval = False, self.tree.config.refit.interval_s
+        forced, interval = False, self._interval_s()
         for node in self.tree.nodes.values():
             forced |= node.stage.forced or node.stage.forgetful
         for stage in self._spatial:
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
-                interval = min(interval, stage.longest_interval_s)
         parts = self.tree, self.geometry, now, self.diagnosis, self.screen, self.past
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             follow = self._behind and self._schedule.may_follow(now)

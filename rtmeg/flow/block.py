@@ -1,7 +1,10 @@
 """Blocks of samples, and the description of a stream."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from rtmeg.arrays import Array
 
@@ -34,6 +37,15 @@ class SampleBlock(NamedTuple):
     def carrying(self, data: Array, flags: frozenset[str], revision: int = 0) -> "SampleBlock":
         """The block that a stage makes of this one."""
         return SampleBlock(data, self.timestamps, flags, self.lost, revision)
+
+    def part(self, rows: slice) -> "SampleBlock":
+        return self._replace(data=self.data[rows], timestamps=self.timestamps[rows])
+
+
+def joined(blocks: Sequence[SampleBlock]) -> SampleBlock:
+    """With the flags of the first."""
+    data, timestamps = (np.concatenate([block[part] for block in blocks]) for part in (0, 1))
+    return blocks[0]._replace(data=data, timestamps=timestamps)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,7 @@
 
 from collections import deque
 
-import numpy as np
-
-from rtmeg.flow.block import GAP, SampleBlock
+from rtmeg.flow.block import GAP, SampleBlock, joined
 
 
 class DelayLine:
@@ -37,7 +35,4 @@ class DelayLine:
             self._held -= len(block.data)
         if len(due) < 2:
             return due[0] if due else None
-        data, timestamps = (
-            np.concatenate(parts) for parts in zip(*(b[:2] for b in due), strict=True)
-        )
-        return due[0]._replace(data=data, timestamps=timestamps)
+        return joined(due)

@@ -37,6 +37,12 @@ class Whitener:
         scaled = (fields[self.good].T / self.noise[self.good]).T
         return scaled if self.mixing is None else np.tensordot(self.mixing[0], scaled, 1)
 
+    def samples(self, samples: Array) -> Array:
+        """The same for (n, channels)."""
+        scaled: Array = samples.take(self.good, 1)
+        scaled /= self.noise[self.good]
+        return scaled if self.mixing is None else scaled @ self.mixing[0].T
+
     def covariance(self, cov: Array) -> Array:
         return self.fields(self.fields(cov).T)
 

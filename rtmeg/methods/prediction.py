@@ -45,6 +45,13 @@ class Predictor:
     spread: Array
     """Standard deviation of each channel's prediction error; 0 for those left out."""
 
+    def explains(self, samples: Array) -> bool:
+        """Whether `oddest` finds nothing, however the `samples` are cut."""
+        return (
+            largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP
+            or largest_score(samples, self.mean, self.scores) < JUMP
+        )
+
     def oddest(self, samples: Array) -> int | None:
         """The sample in which a channel strays most, if that is by `JUMP` deviations."""
         if largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP:

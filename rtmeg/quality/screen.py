@@ -114,9 +114,21 @@ class Screen:
             raw = block.carrying(filled, flags | {REPAIRED})
         return raw, block.carrying(data, flags | ({REPAIRED} if repaired else set()))
 
-    def passes(self, samples: Array) -> bool:
-        """Whether there is nothing to repair or to watch in these `samples`."""
-        return self._sound(samples, samples if self._steps is None else samples - self._steps)
+    def untouched(self, block: SampleBlock) -> SampleBlock | None:
+        """What the streams would read, if no part of `block` needs a closer look. It has no effect.
+
+        `skip` then takes the place of a call.
+        """
+        data = block.data if self._steps is None else block.data - self._steps
+        if self._suspects or not all_usable(block.data, ABSURD, self.enabled):
+            return None
+        if self.enabled and not (self._predictor and self._predictor.explains(data)):
+            return None
+        return block._replace(data=data)
+
+    def skip(self, screened: SampleBlock) -> None:
+        self.position += len(screened.data)
+        self._last = screened.data[-1]
 
     def _sound(self, given: Array, data: Array) -> bool:
         """`data` is `given` without the steps that are known."""

@@ -9,12 +9,13 @@ from rtmeg.arrays import Array
 from rtmeg.files.recording import Reader
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.methods import filters
+from rtmeg.threads import ahead
 
 BAND_HZ = (1.0, 70.0)
 """The band in which MEG is read."""
 BIN_S, PIECE_S = 0.25, 8.0
 """Levels are taken over the first, from pieces as long as the second."""
-MOST_SPECTRA = 60
+MOST_SPECTRA = 20
 """Pieces from all over the recording whose spectra are averaged."""
 QUIET_PERCENTILE, BURST, BREATH_S = 10, 2.5, 2.0
 """A burst has this many times the amplitude that is removed in quiet stretches. Those are judged
@@ -71,21 +72,27 @@ def compare(
     shares = np.column_stack([own / own.sum() for own in kinds.values()])
     running = [filters.Running(reading_band(sfreq)) for _ in range(2)]
     levels, spectra, total = [], [], np.zeros(len(sensors))
-    for number, start in enumerate(starts):
-        # In noise units, so that squares stay within single precision.
-        pair = [read(start, min(count, start + piece)) / sensors.noise for read in (before, after)]
-        pair = [np.where(good, np.nan_to_num(x), 0) for x in pair]
-        if number % -(-len(starts) // MOST_SPECTRA) == 0 and len(pair[0]) >= terms:
+
+    def in_noise_units(read: Reader, start: int) -> Array:
+        """So that squares stay within single precision."""
+        samples = read(start, min(count, start + piece)) / sensors.noise
+        samples[:, ~good] = 0
+        return samples if np.isfinite(samples).all() else np.nan_to_num(samples)
+
+    def prepared(start: int) -> tuple[Array, Array]:
+        pair = [in_noise_units(read, start) for read in (before, after)]
+        if start // piece % -(-len(starts) // MOST_SPECTRA) == 0 and len(pair[0]) >= terms:
             both = np.array([x.T for x in pair], np.float32)
             spectra.append(
                 scipy.signal.welch(both, sfreq, nperseg=terms, noverlap=0)[1].mT @ shares
             )
+        return pair[0], pair[1]
+
+    for pair in ahead(prepared, starts):
         old, new = (run(x) for run, x in zip(running, pair, strict=True))
-        total += np.sum((old - new) ** 2, axis=0)
-        powers, edges = (
-            np.array([x**2 @ shares for x in (old, new, old - new)]),
-            range(0, len(old), size),
-        )
+        removed, edges = old - new, range(0, len(old), size)
+        total += np.einsum("ij,ij->j", removed, removed)
+        powers = np.array([np.square(x, out=x) @ shares for x in (old, new, removed)])
         levels.append(np.add.reduceat(powers, edges, 1) / np.diff([*edges, len(old)])[:, None])
     rms, density = np.sqrt(np.hstack(levels)), np.mean(spectra, axis=0)
     units = {

@@ -102,9 +102,9 @@ class OnsetDetector:
         return self._since is not None
 
     @property
-    def state(self) -> tuple[bool, ...]:
-        """While this stays as it is, the lengths of the blocks make no difference."""
-        return self.raised, self.position < self._until, self.leaking, self.surging
+    def calm(self) -> tuple[bool, ...] | None:
+        """Its state; None while it flags blocks."""
+        return None if self.raised or self.position < self._until else (self.leaking, self.surging)
 
     def step(self, test: OnsetTest | None, out: Array, level: Array | None) -> bool:
         """Whether this block of output, whose mean should be `level`, may hold artifact."""

@@ -88,6 +88,10 @@ class CancellingStage(SpatialStage):
         held = self._line.take(everything=True) if self._line else None
         return held and super().process(held)
 
+    @property
+    def calm(self) -> tuple[bool, ...] | None:
+        return None if self._line or super().calm is None else self._behind.calm
+
     def double(self) -> Self:
         double = super().double()
         double._behind, double._tail = copy(self._behind), copy(self._tail)

@@ -278,6 +278,12 @@ class SpatialStage(Stage):
                 self._old = None
         return block.carrying(out, flags | {WARMING_UP} if warming_up else flags, self.revision)
 
+    @property
+    def calm(self) -> tuple[bool, ...] | None:
+        """While this stays as it is, and not None, the lengths of the blocks make no difference."""
+        fits = (each.fit for each in (self._now, self._old) if each)
+        return None if any(fit.warming_up for fit in fits) else ()
+
     def double(self) -> Self:
         """A stage in the same state, whose work has no effect on this one."""
         double = copy(self)
