@@ -107,7 +107,8 @@ class Engine:
             raise self.refusal.with_traceback(None)
         tree = self.tree
         self.position += len(block.data)
-        raw, screened = self._tracked(block, auxiliary)
+        locator = tree.tracker.locator
+        raw, screened = self._tracked(locator, block, auxiliary) if locator else self.screen(block)
         if INVALID not in screened.flags and WARMING_UP not in screened.flags:
             tree.queues["raw"].add(screened.data)
         self.screened = screened
@@ -117,15 +118,12 @@ class Engine:
         return blocks
 
     def _tracked(
-        self, block: SampleBlock, auxiliary: SampleBlock | None
+        self, locator: Locator, block: SampleBlock, auxiliary: SampleBlock | None
     ) -> tuple[SampleBlock, SampleBlock]:
         """What the screen makes of a block. Only the first of the two keeps the coils' signals."""
-        tracker = self.tree.tracker
-        if not tracker.locator:
-            return self.screen(block)
-        if tracker.flagged(self.time):
+        if self.tree.tracker.flagged(self.time):
             block = block._replace(flags=block.flags | {HEAD_MOVED})
-        quiet = tracker.locator.take(block, auxiliary)
+        quiet = locator.take(block, auxiliary)
         raw, screened = self.screen(quiet)
         data = block.data
         if raw.data is not quiet.data:

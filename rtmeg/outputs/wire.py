@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from rtmeg.flow.block import Layout, SampleBlock
 
 VERSION = 1
-Frames = tuple[bytes, bytes, bytes, bytes | memoryview]
+STAMP, SAMPLE = np.dtype("<f8"), np.dtype("<f4")
+Frames = tuple[bytes, bytes, bytes, bytes]
 
 
 @lru_cache(256)
@@ -50,8 +53,8 @@ class Encoder:
             _listed(block.flags),
             extra,
         )
-        stamps = block.timestamps.astype("<f8", copy=False).tobytes()
-        return self.topic, header, stamps, block.data.astype("<f4", "C", copy=False).data
+        stamps = np.asarray(block.timestamps, STAMP).tobytes()
+        return self.topic, header, stamps, np.asarray(block.data, SAMPLE).tobytes()
 
     def count(self, block: SampleBlock) -> None:
         self.seq += 1

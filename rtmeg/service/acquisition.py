@@ -142,7 +142,8 @@ class Acquisition:
                 runtime.notes.report(str(error))
                 continue
             finally:
-                self._pass_on(source.news())
+                if news := source.news():
+                    self._pass_on(news)
             now = time.perf_counter()
             if len(timestamps):
                 heard = now

@@ -9,13 +9,16 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Callable
-from itertools import pairwise
+from operator import sub
 
 from rtmeg.arrays import Array
 from rtmeg.threads import give_way
 
-LEAD_S, PATIENCE_S = 0.0012, 0.0008
-"""Polling begins this long before a block is due, and ends this long after."""
+LEAD_S, PATIENCE_S = 0.0013, 0.0007
+"""The thread wakes this long before blocks come at the earliest, which a rehearsal needs, and
+polls until this long after they come at the latest."""
+WIDEST_S = 0.0015
+"""Of a sender's jitter, this much is spent polling."""
 SHORTEST_PERIOD_S = 0.006
 """Closer blocks keep the core warm by themselves."""
 
@@ -27,7 +30,8 @@ class Pacer:
 
     def __init__(self, pull: Pull, rehearse: Callable[[], bool]) -> None:
         self._pull, self._rehearse = pull, rehearse
-        self._arrivals: deque[float] = deque(maxlen=9)
+        self._arrivals: deque[float] = deque(maxlen=32)
+        self._period, self._unmeasured = 0.0, 0
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
         """The next chunk, exactly as soon as a plain pull would give it, or sooner."""
@@ -35,24 +39,28 @@ class Pacer:
         now = time.perf_counter()
         if len(chunk[1]) and (not self._arrivals or now - self._arrivals[-1] > 2 * LEAD_S):
             self._arrivals.append(now)  # but not for the rest of a chunk that came in pieces
+            self._unmeasured += 1
         return chunk
 
-    def _due(self) -> float | None:
-        arrivals = list(self._arrivals)
-        if len(arrivals) < 9:
+    def _expected(self) -> tuple[float, float] | None:
+        """When the next block comes at the earliest and at the latest, but for outliers."""
+        if self._unmeasured >= 12:
+            times, self._unmeasured = list(self._arrivals), 0
+            self._period = statistics.median(map(sub, times[4:], times)) / 4
+        if (period := self._period) < SHORTEST_PERIOD_S:
             return None
-        period = statistics.median(b - a for a, b in pairwise(arrivals))
-        guesses = [at + period * (len(arrivals) - index) for index, at in enumerate(arrivals)]
-        return statistics.median(guesses[-3:]) if period >= SHORTEST_PERIOD_S else None
+        guesses = sorted([self._arrivals[-back] + back * period for back in range(1, 9)])
+        middle = guesses[3]
+        return max(guesses[1], middle - WIDEST_S / 2), min(guesses[-2], middle + WIDEST_S / 2)
 
     def _pull_when_due(self, timeout: float) -> tuple[Array, Array]:
-        due = self._due()
-        if due is None or not 0 < (rest := due - LEAD_S - time.perf_counter()) < timeout:
+        expected = self._expected()
+        if not expected or not 0 < (rest := expected[0] - LEAD_S - time.perf_counter()) < timeout:
             return self._pull(timeout)
         if len((chunk := self._pull(rest))[1]):
             return chunk
         polling = self._rehearse()
-        while polling and time.perf_counter() < due + PATIENCE_S:
+        while polling and time.perf_counter() < expected[1] + PATIENCE_S:
             if len((chunk := self._pull(0.0))[1]):
                 return chunk
             give_way()
