@@ -2,18 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench soak wheel
+.PHONY: demo test test-slow lint bench soak wheel compiled
 
 demo: .venv/installed
 	$(BIN)/rtmeg demo $(ARGS)
 
-# Hundreds of processes start, which would each compile the package where Python keeps no bytecode.
-test: .venv/installed
-	$(BIN)/python -m compileall -q rtmeg
+test: compiled
 	$(BIN)/python -m pytest -m "not slow" -n 3 --dist loadfile $(ARGS)
 
 # One at a time: some run the service at several times real time.
-test-slow: .venv/installed
+test-slow: compiled
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: .venv/installed
@@ -23,16 +21,20 @@ lint: .venv/installed
 	for script in services/*/client.py docs/scripts/*.py; do $(BIN)/mypy $$script || exit 1; done
 	$(BIN)/lint-imports
 
-bench: .venv/installed
+bench: compiled
 	$(BIN)/python -m pip install --quiet --no-deps mne-rt
-	$(BIN)/python -m compileall -q rtmeg
 	$(BIN)/python -m benchmarks $(ARGS)
 
-soak: .venv/installed
+soak: compiled
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 wheel: .venv/installed
 	$(BIN)/python -m build --wheel
+
+# Hundreds of processes start, which would each compile the package where Python keeps no bytecode.
+compiled: .venv/installed
+	$(BIN)/python -m compileall -q rtmeg
+	$(BIN)/python -c "import rtmeg.methods.compiled"
 
 # The pins were resolved for Python 3.11; other versions take the newest releases that fit.
 .venv/installed: pyproject.toml constraints.txt
