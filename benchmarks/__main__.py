@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import platform
 import tempfile
 from collections.abc import Callable
@@ -44,16 +45,17 @@ def delays(folder: Path, plot: Path | None) -> None:
     }
     if latency.chromium():
         busy = latency.measure(load, 10, ("polling-relay",), busy=True)
-        runs["Polling, dashboard and recording"] = busy
-    table("Run", "Contender", "Median", "Over the floor", "99th percentile", "Over the floor")
+        runs["Polling, busy"] = busy
+    over = "Over the floor"
+    table("Run", "Contender", "Median", over, "99th percentile", over, "Longest")
     for title, outcome in runs.items():
         relay = next(each for who, each in outcome.seconds.items() if who.endswith("relay"))
         floor = np.percentile(relay, [50, 99])
         for who, seconds in outcome.seconds.items():
             own = np.percentile(seconds, [50, 99])
             cells = [(f"{a * 1e3:.2f} ms", f"{a / b:.2f}") for a, b in zip(own, floor, strict=True)]
-            row(title, LABELS[who], *cells[0], *cells[1])
-    table("Run", "Samples lost", "CPU", "Memory")
+            row(title, LABELS[who], *cells[0], *cells[1], f"{seconds.max() * 1e3:.0f} ms")
+    table("Run", "Samples lost", "CPU", "Peak memory")
     for title, outcome in runs.items():
         row(title, outcome.lost, f"{outcome.cpu:.0%} of a core", f"{outcome.memory_mb:.0f} MB")
     if plot:
@@ -76,8 +78,8 @@ def draw(runs: dict[str, dict[str, Array]], path: Path) -> None:
 
 
 def stress(folder: Path) -> None:
-    table("Load", "Samples lost", "Median latency, second 5", "In the last second", "CPU", "Memory")
-    for channels, sfreq, block in ((306, 5000, 50), (1024, 2000, 20), (306, 1000, 1)):
+    table("Load", "Samples lost", "Median, second 5", "In the last second", "CPU", "Peak memory")
+    for channels, sfreq, block in ((306, 5000, 50), (1024, 5000, 50), (306, 1000, 1)):
         outcome = latency.measure(Load(folder, 24, channels, sfreq), block)
         seconds = np.median(outcome.seconds["rtmeg"].reshape(24, -1), axis=1) * 1e3
         row(
@@ -107,16 +109,19 @@ def head(folder: Path) -> None:
 
 def files(folder: Path) -> None:
     load = Load(folder, 60)
-    table("Method", "Times real time", "Error over the brain's signal", "Peak memory")
-    for repeats in (1, 10):
-        speed, memory, error = cost.process(load, repeats)
-        title = f"`rtmeg process`, {repeats} min"
-        row(title, f"{speed:.1f}", f"{error:+.1f} dB", f"{memory:.0f} MB")
-    for title, method in (("MNE's tSSS", cost.mne_tsss), ("`RTMaxwellFilter`", cost.mne_rt)):
-        if figures := method(load):
-            row(title, f"{figures[0]:.1f}", f"{figures[1]:+.1f} dB", "")
+    table("Method", "Times real time", "Times tSSS", "Error over the brain's signal", "Peak memory")
+    cost.command(Load(folder, 2), "process", 1)  # it fills the cache of lead fields
+    tsss = cost.mne_tsss(load)
+    for name, repeats in itertools.product(("process", "clean"), (1, 10)):
+        speed, memory, error = cost.command(load, name, repeats)
+        cells = f"{speed:.1f}", f"{speed / tsss[0]:.1f}", f"{error:+.1f} dB", f"{memory:.0f} MB"
+        row(f"`rtmeg {name}`, {repeats} min", *cells)
+    for title, figures in (("MNE's tSSS", tsss), ("`RTMaxwellFilter`", cost.mne_rt(load))):
+        if figures:
+            speed, error = figures
+            row(title, f"{speed:.1f}", f"{speed / tsss[0]:.1f}", f"{error:+.1f} dB", "")
         else:
-            row(title, "not installed", "", "")
+            row(title, "not installed", "", "", "")
 
 
 def setup(folder: Path) -> None:

@@ -14,6 +14,7 @@ import mne
 import numpy as np
 import psutil
 
+from benchmarks.latency import peak_mb
 from benchmarks.load import Load
 from harness.live import Process, Sender, serving, unique
 from rtmeg.arrays import Array
@@ -37,29 +38,31 @@ def error_db(load: Load, out: Array, truth: Array) -> float:
     )
 
 
-def process(load: Load, repeats: int) -> tuple[float, float, float]:
-    """`rtmeg process` from start to exit: times real time, peak MB, the worst repeat's error."""
+def command(load: Load, name: str, repeats: int) -> tuple[float, float, float]:
+    """`process` or `clean` from start to exit: times real time, peak MB and the worst error."""
     raw, path = load.scene.raw(load.signal), load.folder / "in_raw.fif"
     raw.save(path, overwrite=True)
     if repeats > 1:
         long = mne.concatenate_raws([mne.io.read_raw_fif(path) for _ in range(repeats)])
         long.save(path := load.folder / "long_raw.fif", overwrite=True)
     (config := load.folder / "service.toml").write_text(load.config("none"))
-    start, peak = time.perf_counter(), 0
-    with (
-        contextlib.redirect_stdout(None),
-        Process("process", config, path, "--out", load.folder / "out", "--overwrite") as running,
-    ):
+    result = load.folder / "clean_raw.fif"
+    arguments = {
+        "process": (config, path, "--out", load.folder),
+        "clean": (path, "--config", config, "--out", result),
+    }[name]
+    start, peak = time.perf_counter(), 0.0
+    with contextlib.redirect_stdout(None), Process(name, *arguments, "--overwrite") as running:
         while running.child.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, psutil.Process(running.child.pid).memory_info().rss)
+                peak = max(peak, peak_mb(psutil.Process(running.child.pid)))
             time.sleep(0.05)
         assert running.child.returncode == 0, running.output
     speed = repeats * raw.duration / (time.perf_counter() - start)
-    out = mne.io.read_raw_fif(load.folder / "out" / "clean_raw.fif")
+    out = mne.io.read_raw_fif(result)
     starts = range(0, out.n_times, raw.n_times)
     parts = (out.get_data(start=start, stop=start + raw.n_times).T for start in starts)
-    return speed, peak / 1e6, max(error_db(load, part, load.truth) for part in parts)
+    return speed, peak, max(error_db(load, part, load.truth) for part in parts)
 
 
 def mne_tsss(load: Load) -> tuple[float, float]:

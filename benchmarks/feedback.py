@@ -1,4 +1,4 @@
-"""The time from an LSL push to the frame that the participant's page draws of it.
+"""The time from a sample to its feedback value, and to the frame that the participant sees.
 
 It runs the neurofeedback set-up on the simulated patient, with headless Chromium on this machine.
 """
@@ -57,15 +57,23 @@ def measure(seconds: float, dashboard: bool, folder: Path) -> str:
         service.patch(protocol={"blocks": blocks})
         service.until(lambda status: status["state"] == "streaming")
         service.post("protocol/start")
-        stop.wait(seconds + 5)  # asking meanwhile would add to the load
+        client, ages, end = service.client("reward"), [], pylsl.local_clock() + seconds + 5
+        while pylsl.local_clock() < end:  # asking for the status meanwhile would add to the load
+            stamps = client.receive().timestamps
+            ages.append(1e3 * (pylsl.local_clock() - stamps))
         path = service.until(lambda now: not now["recording"]["active"])["recording"]["path"]
     with open_recording(Path(path)) as recording:
         sent, shown = recording.irregular[SENT], recording.irregular[SHOWN]
-    median, high = 1e3 * np.percentile(shown.timestamps - shown.samples[:, -1], [50, 99])
-    return (
-        f"median {median:.0f} ms, 99th percentile {high:.0f} ms; "
-        f"{len(shown.timestamps)} of {len(sent.timestamps)} frames drawn"
-    )
+    delays = {
+        "a block's last sample to its value": [each[-1] for each in ages],
+        "any sample to its value": np.concatenate(ages),
+        "a block's last sample to the frame": 1e3 * (shown.timestamps - shown.samples[:, -1]),
+    }
+    lines = [f"{len(shown.timestamps)} of {len(sent.timestamps)} frames drawn"]
+    for what, ms in delays.items():
+        median, high = np.percentile(ms, [50, 99])
+        lines.append(f"  {what}: median {median:.1f} ms, 99th percentile {high:.1f} ms")
+    return "\n".join(lines)
 
 
 def main() -> None:

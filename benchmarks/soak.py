@@ -13,21 +13,28 @@ from pathlib import Path
 import mne
 import numpy as np
 import psutil
+import zmq
 
+from benchmarks.latency import PEERS
 from benchmarks.load import CHANGES, STREAMS, Load
-from harness.live import Remote, Sender, full_pipe, serving, unique
+from harness.live import Process, Remote, Sender, full_pipe, serving, unique
 from rtmeg.arrays import Array
 from rtmeg.fieldtrip.bridges import NeuromagBridge
 from rtmeg.fieldtrip.server import BufferServer
 from rtmeg.flow.description import Description
 
 STRETCH_S, STRETCHES_PER_SOURCE, PAUSE_S = 15, 4, 2.5
+MOST_EXCESS_S = 0.05
+"""By which the longest delay may exceed the relay's."""
 
 
 class Ledger:
     """Counts what a subscriber gets, and checks `raw` against what was sent."""
 
-    def __init__(self, service: Remote, load: Load) -> None:
+    def __init__(self, service: Remote, load: Load, pushed: Array) -> None:
+        self.longest = 0.0, 0
+        """The longest delay, and the sample that had it."""
+        self._pushed = pushed
         self.samples: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
         self.gaps = 0
@@ -37,6 +44,8 @@ class Ledger:
         while not stop.is_set():
             with contextlib.suppress(TimeoutError):
                 block = self._client.receive(0.2)
+                delay = time.perf_counter() - self._pushed[block.first_sample]
+                self.longest = max(self.longest, (delay, block.first_sample))
                 self.faults["out of order"] += block.first_sample != self.samples[block.stream]
                 self.faults["not finite"] += not np.isfinite(block.data).all()
                 if block.stream == "raw":
@@ -46,8 +55,30 @@ class Ledger:
                 self.samples[block.stream] += len(block.data)
 
 
+class Floor:
+    """A relay that gets the same blocks. Its delays are the machine's own pauses."""
+
+    def __init__(self, stack: contextlib.ExitStack, load: Load, pushed: Array) -> None:
+        self.longest, self._pushed = 0.0, pushed
+        process = stack.enter_context(Process("relay", name := unique(), program=PEERS))
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+        stack.enter_context(self._socket).connect(process.expect(r"Streams: (\S+)\s")[1])
+        self._socket.subscribe("")
+        self.outlet = Sender(name, load.scene.sensors.names).wait().outlet
+
+    def run(self, stop: threading.Event) -> None:
+        count = 0
+        while not stop.is_set():
+            if self._socket.poll(200):
+                stamps = self._socket.recv_multipart()[2]
+                self.longest = max(self.longest, time.perf_counter() - self._pushed[count])
+                count += len(stamps) // 8
+
+
 class LslScanner:
     """Each `begin` makes a new outlet."""
+
+    block = 10
 
     def __init__(self, load: Load) -> None:
         self._load, self._name = load, unique()
@@ -57,10 +88,9 @@ class LslScanner:
         self._sender = Sender(self._name, self._load.scene.sensors.names).wait()
 
     def send(self, samples: Array) -> None:
-        self._sender.send(samples, speed=1)
+        self._sender.send(samples)
 
     def pause(self) -> None:
-        time.sleep(PAUSE_S)
         self._sender.next_time = 0
 
     def end(self) -> None:
@@ -69,6 +99,8 @@ class LslScanner:
 
 class BufferScanner:
     """Each `begin` starts a new server, as MEGIN's bridge would."""
+
+    block = 25
 
     def __init__(self, load: Load) -> None:
         with contextlib.closing(BufferServer(0)) as first:
@@ -80,16 +112,12 @@ class BufferScanner:
         self._server = BufferServer(self._port)
         self._server.begin(self._bridge.header)
         assert self._server.awaited.wait(60)
-        self._due = time.monotonic()
 
     def send(self, samples: Array) -> None:
-        for block in np.split(samples, len(samples) // 25):
-            self._due += 0.025
-            time.sleep(max(0, self._due - time.monotonic()))
-            self._server.put(block)
+        self._server.put(samples)
 
     def pause(self) -> None:
-        self._due += PAUSE_S
+        """A buffer has no timestamps."""
 
     def end(self) -> None:
         self._server.close()
@@ -99,36 +127,52 @@ def soak(folder: Path, minutes: float, kind: type[LslScanner | BufferScanner]) -
     load, stop = Load(folder, STRETCH_S), threading.Event()
     sources = max(1, round(minutes * 60 / STRETCH_S / STRETCHES_PER_SOURCE))
     scanner, changes, sent, memory = kind(load), itertools.cycle(CHANGES), 0, []
-    with full_pipe() as console, serving(folder, scanner.config, stderr=console) as service:
-        ledger, process = Ledger(service, load), psutil.Process(service.process.child.pid)
-        (reader := threading.Thread(target=ledger.run, args=[stop], daemon=True)).start()
+    pushed = np.zeros(sources * STRETCHES_PER_SOURCE * len(load.signal))
+    with contextlib.ExitStack() as stack:
+        console = stack.enter_context(full_pipe())
+        service = stack.enter_context(serving(folder, scanner.config, stderr=console))
+        ledger, floor = Ledger(service, load, pushed), Floor(stack, load, pushed)
+        process = psutil.Process(service.process.child.pid)
+        for reader in (ledger, floor):
+            (thread := threading.Thread(target=reader.run, args=[stop], daemon=True)).start()
+            stack.callback(thread.join)
+        stack.callback(stop.set)
         for number in range(sources):
             sizes = []
             scanner.begin()
+            due = time.perf_counter()
             for stretch in range(STRETCHES_PER_SOURCE):
                 if stretch == STRETCHES_PER_SOURCE // 2:
                     scanner.pause()
+                    due += PAUSE_S
                 (change := threading.Timer(3, service.patch, kwargs=next(changes))).start()
-                for second in np.split(load.signal, STRETCH_S):
-                    scanner.send(second)
-                    sizes.append(process.memory_info().rss / 1e6)
+                for block in np.split(load.signal, len(load.signal) // scanner.block):
+                    due += len(block) / load.sfreq
+                    time.sleep(max(0, due - time.perf_counter()))
+                    pushed[sent : (sent := sent + len(block))] = time.perf_counter()
+                    scanner.send(block)
+                    floor.outlet.push_chunk(block)
+                    if sent % load.sfreq == 0:
+                        sizes.append(process.memory_info().rss / 1e6)
                 change.join()
-                sent += len(load.signal)
             time.sleep(1)  # a sender that ends discards what it has not yet sent
             scanner.end()
             memory.append(float(np.median(sizes)))
             print(f"minute {number + 1}: {sent} samples sent, {memory[-1]:.0f} MB", flush=True)
         status = service.status()
-        stop.set()
-        reader.join()
     settled = np.array(memory[len(memory) // 4 :])
     spread = float(np.ptp(settled) / settled.mean())
     print(f"Sent {sent}; received {dict(ledger.samples)}; faults {dict(ledger.faults)}")
     print(f"{sources - 1} restarts, {sources} pauses, {ledger.gaps} gaps; {status['worker']}")
     print(f"Memory after warm-up: {settled.min():.0f} to {settled.max():.0f} MB ({spread:.1%})")
+    longest, at = ledger.longest
+    print(
+        f"Longest delay: {1e3 * longest:.0f} ms, after {at / load.sfreq:.1f} s of samples; "
+        f"the relay's: {1e3 * floor.longest:.0f} ms"
+    )
     complete = ledger.samples == dict.fromkeys(["raw", *STREAMS], sent)
     sound = not ledger.faults.total() and ledger.gaps == 2 * sources - 1
-    return complete and sound and spread < 0.05
+    return complete and sound and spread < 0.05 and longest < floor.longest + MOST_EXCESS_S
 
 
 if __name__ == "__main__":
