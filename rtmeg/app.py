@@ -17,7 +17,7 @@ from rtmeg.config import Config
 from rtmeg.errors import RtmegError
 from rtmeg.inputs.registry import make_source
 from rtmeg.service.acquisition import Acquisition
-from rtmeg.service.allocator import shorten_collections, steady_allocator
+from rtmeg.service.allocator import short_collections, steady_allocator
 from rtmeg.service.ending import finish
 from rtmeg.service.markers import read_markers
 from rtmeg.service.positions import receive_positions
@@ -106,7 +106,7 @@ class Service:
             )
             http.start()
             stack.callback(http.join, HALT_S)
-            shorten_collections()
+            stack.enter_context(short_collections())
             self._stack = stack.pop_all()
         return self
 

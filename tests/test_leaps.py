@@ -27,6 +27,7 @@ TREES = {
         "clean": DSSP | {"from": "high"},
     },
     "a look-ahead": {"clean": DSSP | {"lookahead_s": 0.5}},
+    "a beamformer": {"rois": {"method": "lcmv"} | BOTH},
 }
 
 
@@ -41,10 +42,12 @@ def eventful():
     return raw.set_annotations(mne.Annotations([2.345, 11.001], 0, "cue"))
 
 
-@pytest.mark.parametrize("tree", TREES)
-def test_leaps_change_neither_samples_nor_flags(tree, monkeypatch):
+@pytest.mark.parametrize(
+    ("tree", "refit"), [*((tree, {}) for tree in TREES), ("a beamformer", {"window_s": 1})]
+)
+def test_leaps_change_neither_samples_nor_flags(tree, refit, monkeypatch):
     regions = {"a": sphere([-0.04, 0, 0.04]), "b": sphere([0.04, 0, 0.04])}
-    config = {"head": HEAD, "regions": regions, "streams": TREES[tree]}
+    config = {"head": HEAD, "regions": regions, "streams": TREES[tree], "refit": refit}
     taken, dropped, leap = [], [], process.leap
 
     def counted(engine, block):

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness.live import collect, joined, serving
+from rtmeg.engine.stepper import Stepper
 from rtmeg.flow.linear_map import mapped, mapped_about
 from rtmeg.methods.compiled import LOOPS
 from rtmeg.methods.dssp.onset import highest_means, powers
@@ -19,7 +20,7 @@ from rtmeg.quality.screen import all_usable
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.stages.common.spatial import CENTRED_SAMPLES, Applied, shifted
 from tests.rig import Rig
-from tests.scenes import engine_for, relative
+from tests.scenes import engine_for, feed, relative
 
 
 def cases(count, channels, rank):
@@ -88,6 +89,16 @@ def test_single_precision_is_far_below_the_noise_whatever_the_offsets(system, co
             out = np.vstack(list(map(Applied(fit), np.split(signal, 250))))
         error = (out - fit.operator(signal))[CENTRED_SAMPLES:]
         assert scene.size(error) < 1e-4 * scene.size(fit.operator(scene.noise()))
+
+
+def test_padding_at_the_start_costs_no_precision():
+    scene = Scene(helmet("ctf151"), 1, seed=3)
+    signal = scene.background() + scene.noise() + 1e6 * scene.noise()[0]
+    signal[:15] = 0
+    engine = engine_for(scene.sensors.info, {"sss": {"method": "sss"}})
+    exact = engine.stage("sss").fit.operator
+    error = (feed(Stepper(engine), signal)["sss"].data - exact(signal))[20:]
+    assert scene.size(error) < 1e-4 * scene.size(exact(scene.noise()))
 
 
 def test_without_its_loops_the_service_says_so_and_gives_the_same(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 
 from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.sensors import Sensors
+from rtmeg.methods.prediction import fit_predictor
 from rtmeg.simulation.scene import Scene, helmet
 from tests.rig import simulated
 from tests.scenes import DSSP, centred, engine_for, feed, run, sphere, vendor_recording
@@ -98,6 +99,17 @@ def test_a_jump_is_caught_and_no_channel_lost_though_the_refits_lag(seed, monkey
     assert np.ptp(out.data[2000:, 8]) < 1e-10
     feed(stepper, signal[4500:])
     assert not engine.bad_channels()
+
+
+@pytest.mark.parametrize("count", [1, 8, 48])
+def test_many_channels_of_a_dense_array_may_jump_at_once(count):
+    random, size = np.random.default_rng(0), 600
+    fields = random.standard_normal((size, 30))
+    cov = fields @ fields.T + np.eye(size)
+    predictor = fit_predictor(np.zeros(size), cov, np.ones(size, bool), np.ones(size))
+    sample = fields @ random.standard_normal(30) + random.standard_normal(size)
+    sample[:count] += 1e5 * random.choice([-1, 1], count)
+    assert sorted(predictor.culprits(sample)) == list(range(count))
 
 
 def test_a_channel_returns_once_its_fault_has_left_the_window():

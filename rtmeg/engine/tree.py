@@ -79,6 +79,10 @@ def _space(config: Config) -> Region | None:
     return config.regions.get(config.head.source_region or "")
 
 
+def same_geometry(first: Config, second: Config) -> bool:
+    return same_head(first.head, second.head) and _space(first) == _space(second)
+
+
 def build_tree(
     config: Config,
     sensors: Sensors,
@@ -89,7 +93,7 @@ def build_tree(
     """Build the stages. Those of `old` carry on if neither they nor their ancestors changed."""
     if not 0 < sfreq <= limits.SFREQ_HZ:
         raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
-    if old and same_head(old.config.head, config.head) and _space(old.config) == _space(config):
+    if old and same_geometry(old.config, config):
         geometry, tracker = old.geometry, old.tracker
     else:
         geometry = Geometry(sensors, config.head, config.regions)

@@ -24,7 +24,7 @@ COARSE_S, COARSE_HZ = 30.0, 100.0
 QUEUED_S, MOST_QUEUED_S = 4.0, 30.0
 """Queued samples are taken in after the first, even if no refit is due. Beyond the second, which
 takes a hung worker, the oldest are left out."""
-MOST_QUEUED_VALUES = 12e6
+MOST_QUEUED_VALUES = 12_000_000
 """Nor more than these 100 MB. A dense, fast array fills them within one refit, and a worker that
 took in more would fall ever further behind."""
 PIECE = 1000
@@ -152,20 +152,28 @@ class WindowQueue:
     def __init__(self, length: int, sfreq: float) -> None:
         self.window = Window(length, sfreq, History(length, sfreq))
         self._queue: deque[Array] = deque()
-        self._most: float = min(length, MOST_QUEUED_S * sfreq)
+        self._most = min(length, round(MOST_QUEUED_S * sfreq))
         self._full = QUEUED_S * sfreq
         self._queued = 0
         self._position = 0
 
     def add(self, samples: Array) -> None:
         if not self._position:
-            self._most = min(self._most, rows := MOST_QUEUED_VALUES / samples.shape[1])
+            self._most = min(self._most, rows := MOST_QUEUED_VALUES // samples.shape[1])
             self._full = min(self._full, 0.9 * rows)
         self._queue.append(samples)
         self._queued += len(samples)
         self._position += len(samples)
-        while self._queued - len(self._queue[0]) >= self._most:
-            self._queued -= len(self._queue.popleft())
+        if self._queued > self._most:
+            self._keep(self._most)
+
+    def _keep(self, count: int) -> None:
+        """Exactly the last `count` samples, so that the blocks' lengths make no difference."""
+        while (excess := self._queued - count) > 0:
+            first = self._queue.popleft()
+            if len(first) > excess:
+                self._queue.appendleft(first[excess:])
+            self._queued -= min(excess, len(first))
 
     @property
     def full(self) -> bool:
@@ -173,8 +181,8 @@ class WindowQueue:
 
     @property
     def room(self) -> int:
-        """How many more samples it takes before it is full or leaves some out."""
-        return int(min(self._most, self._full)) - 1 - self._queued
+        """How many more samples it takes before it is full."""
+        return int(self._full) - 1 - self._queued
 
     def snapshot(self) -> tuple[Window, list[Array], int]:
         """The window, and the arguments with which to extend it."""
@@ -184,5 +192,4 @@ class WindowQueue:
         """Adopt a window that was extended from a snapshot."""
         if window.position > self.window.position:
             self.window = window
-            while self._position - self._queued < window.position:
-                self._queued -= len(self._queue.popleft())
+            self._keep(self._position - window.position)

@@ -21,8 +21,6 @@ GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 MOST_PRODUCTS, SHORT_LIST = 1e7, 8
 """Where scoring a block would take more, only the few samples with the highest sums are scored."""
-MOST_CULPRITS = 32
-"""A field keeps the search going to its end, which for a dense array would take a block's time."""
 
 
 @twinned
@@ -70,7 +68,7 @@ class Predictor:
 
     def culprits(self, centred: Array) -> list[int]:
         """The few channels that alone account for one odd sample; none if it is a field."""
-        spread, most = self.spread, min(len(centred) // 12 + 1, MOST_CULPRITS)
+        spread, most = self.spread, len(centred) // 12 + 1
         pull = self.precision @ centred
         distance = start = float(centred @ pull)
         pull *= spread

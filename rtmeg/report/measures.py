@@ -15,7 +15,7 @@ BAND_HZ = (1.0, 70.0)
 """The band in which MEG is read."""
 BIN_S, PIECE_S = 0.25, 8.0
 """Levels are taken over the first, from pieces as long as the second."""
-MOST_SPECTRA = 20
+MOST_SPECTRA = 60
 """Pieces from all over the recording whose spectra are averaged."""
 QUIET_PERCENTILE, BURST, BREATH_S = 10, 2.5, 2.0
 """A burst has this many times the amplitude that is removed in quiet stretches. Those are judged

@@ -1,8 +1,10 @@
 """Keep the memory of a long run flat."""
 
+import contextlib
 import ctypes
 import gc
 import sys
+from collections.abc import Iterator
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
@@ -19,13 +21,19 @@ def steady_allocator() -> None:
     _glibc("mallopt", M_ARENA_MAX, 4)
 
 
-def shorten_collections() -> None:
-    """A full collection stalls several blocks, so from now on only `release_memory` runs one.
+@contextlib.contextmanager
+def short_collections() -> Iterator[None]:
+    """A full collection stalls several blocks, so in this context only `release_memory` runs one.
 
     All that exists by now is left out even of those.
     """
+    thresholds = gc.get_threshold()
     gc.freeze()
     gc.set_threshold(700, 10, 2**31 - 1)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def release_memory(cycles: bool = True) -> None:

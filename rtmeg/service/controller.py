@@ -9,7 +9,7 @@ import numpy as np
 
 from rtmeg.config import Config, patch_config, paths_in
 from rtmeg.engine.engine import Engine
-from rtmeg.engine.tree import Tree
+from rtmeg.engine.tree import Tree, same_geometry
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.flow.annotations import NOTE
 from rtmeg.geometry.sensors import Sensors, load_sensors
@@ -42,39 +42,38 @@ class Controller:
         with runtime.changing:
             config = patch_config(runtime.config, patch, self._folder)
             self._permit(config)
-            engine, aligner = runtime.engine, runtime.aligner
-            if engine is None:
-                runtime.config = config
-                return config
-            if any(
-                getattr(config.input, k) != getattr(runtime.config.input, k) for k in SENSOR_KEYS
-            ):
-                self._replace_sensors(config, engine, discard)
-                del engine
-                release_memory()
-                return config
-            if config.input != runtime.config.input:
-                aligner = self._aligner(config, engine.sensors)
-            tree = engine.prepare(config)
-            other_head = tree.geometry is not engine.tree.geometry
-            with runtime.lock:
-                job = engine.propose(tree)
+            old = runtime.config
+            sensors = any(getattr(config.input, k) != getattr(old.input, k) for k in SENSOR_KEYS)
             try:
-                result = job.run(time.perf_counter)
-            except (ArithmeticError, ValueError) as error:
-                raise RtmegError(
-                    f"these settings cannot be fitted ({error}).", "streams"
-                ) from error
-            with runtime.lock:
-                self._ask(config, tree, discard)
-                runtime.flush(staying=tree)
-                engine.install(result)
-                runtime.config, runtime.aligner = config, aligner
-                runtime.describe()
-            runtime.outputs.renew_outlets(runtime.lock)
-        del tree, job, result
-        release_memory(cycles=other_head)  # stages form none, but a geometry does
+                if runtime.engine is None:
+                    runtime.config = config
+                elif sensors:
+                    self._replace_sensors(config, runtime.engine, discard)
+                else:
+                    self._replace_tree(config, runtime.engine, discard)
+            finally:  # stages form no cycles, but a geometry does
+                release_memory(cycles=sensors or not same_geometry(config, old))
         return config
+
+    def _replace_tree(self, config: Config, engine: Engine, discard: bool | None) -> None:
+        runtime = self._runtime
+        aligner = runtime.aligner
+        if config.input != runtime.config.input:
+            aligner = self._aligner(config, engine.sensors)
+        tree = engine.prepare(config)
+        with runtime.lock:
+            job = engine.propose(tree)
+        try:
+            result = job.run(time.perf_counter)
+        except (ArithmeticError, ValueError) as error:
+            raise RtmegError(f"these settings cannot be fitted ({error}).", "streams") from error
+        with runtime.lock:
+            self._ask(config, tree, discard)
+            runtime.flush(staying=tree)
+            engine.install(result)
+            runtime.config, runtime.aligner = config, aligner
+            runtime.describe()
+        runtime.outputs.renew_outlets(runtime.lock)
 
     def _aligner(self, config: Config, sensors: Sensors) -> Aligner | None:
         description, old = self._runtime.description, self._runtime.aligner

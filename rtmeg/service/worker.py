@@ -77,16 +77,20 @@ class Worker(Generic[T]):
 
     def _run(self, jobs: "queue.SimpleQueue[Work[T] | None]") -> None:
         while job := jobs.get():
-            start = time.perf_counter()
-            try:
-                result = job.run(time.perf_counter)
-                with self._lock:
-                    if jobs is self._jobs:
-                        self.failures += self._install(result)
-                        self.duration_s = time.perf_counter() - start
-                        self.error = self._since = None
-                        self.refits += 1
-            except Exception as error:  # noqa: BLE001 - whatever it was, the stream must go on
-                with self._lock:
-                    if jobs is self._jobs:
-                        self._fail(f"a {self._task} failed: {error}")
+            self._do(job, jobs)
+            del job  # or it would keep a replaced tree in memory until the next one comes
+
+    def _do(self, job: Work[T], jobs: object) -> None:
+        start = time.perf_counter()
+        try:
+            result = job.run(time.perf_counter)
+            with self._lock:
+                if jobs is self._jobs:
+                    self.failures += self._install(result)
+                    self.duration_s = time.perf_counter() - start
+                    self.error = self._since = None
+                    self.refits += 1
+        except Exception as error:  # noqa: BLE001 - whatever it was, the stream must go on
+            with self._lock:
+                if jobs is self._jobs:
+                    self._fail(f"a {self._task} failed: {error}")

@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.block import WARMING_UP, Layout, SampleBlock
+from rtmeg.flow.block import INVALID, WARMING_UP, Layout, SampleBlock
 from rtmeg.flow.linear_map import Chain, LinearMap, mapped, mapped_about
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry.model import Geometry
@@ -204,6 +204,10 @@ class Applied:
         self._uncentred += len(samples)
         return mapped_about(samples, *self._about)
 
+    def recentre(self) -> None:
+        """Single precision takes its next centre from the next block."""
+        self._uncentred = CENTRED_SAMPLES
+
     def shift(self, out: Array) -> Array:
         """Add the offset to what `map` has just given."""
         if self._centre:
@@ -263,6 +267,8 @@ class SpatialStage(Stage):
         assert self._now
         samples = block.data
         out = self._now.map(samples)
+        if INVALID in block.flags:
+            self._now.recentre()  # padding lies far from the channels' offsets
         flags = self._inspect(block, out)
         out = self._now.shift(out)
         warming_up = self._now.fit.warming_up
