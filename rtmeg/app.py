@@ -1,5 +1,6 @@
 """Starting and stopping the whole service."""
 
+import asyncio
 import contextlib
 import errno
 import logging
@@ -34,6 +35,11 @@ TICK_S = 0.05
 """How long a new subscriber or a hung worker can go unnoticed while no samples come."""
 HALT_S = 0.7
 """Threads get this long to end, which is one search for streams. All are daemons."""
+
+
+def _not_cut_short(record: logging.LogRecord) -> bool:
+    """A request that is open as the service ends, such as the participant's page's, is no fault."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def listen(settings: Control) -> socket.socket:
@@ -99,6 +105,7 @@ class Service:
             options = uvicorn.Config(
                 app, log_config=None, log_level="error", lifespan="off", ws="none"
             )
+            logging.getLogger("uvicorn.error").addFilter(_not_cut_short)
             self._http = uvicorn.Server(options)
             # Uvicorn closes its socket as it ends, which fails if that is closed already.
             http = threading.Thread(

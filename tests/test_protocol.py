@@ -1,14 +1,14 @@
 """A protocol over HTTP, with its markers, its OSC messages and its recording."""
 
-import contextlib
-import socket
+import threading
 import tomllib
 
 import numpy as np
 import pytest
-from pythonosc.osc_message import OscMessage
+from pythonosc.dispatcher import Dispatcher
+from pythonosc.osc_server import BlockingOSCUDPServer
 
-from harness.live import FREE_PORTS, rtmeg, until
+from harness.live import FREE_PORTS, rtmeg, serving, until
 from rtmeg import RtmegError
 from rtmeg.config import parse_config
 from rtmeg.files.formats import open_recording
@@ -26,19 +26,16 @@ def refusal(service, path, **body):
 
 @pytest.mark.slow
 def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, stack):
-    receiver = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-    receiver.bind(("127.0.0.1", 0))
-    receiver.setblocking(False)
-    osc = f"osc = '127.0.0.1:{receiver.getsockname()[1]}'\nosc_streams = ['alpha']\n[control]"
+    heard, dispatcher = {}, Dispatcher()
+    dispatcher.set_default_handler(lambda key, *values: heard.setdefault(key, []).append([*values]))
+    receiver = stack.enter_context(BlockingOSCUDPServer(("127.0.0.1", 0), dispatcher))
+    threading.Thread(target=receiver.serve_forever, daemon=True).start()  # UDP keeps little waiting
+    stack.callback(receiver.shutdown)
+    osc = f"osc = '127.0.0.1:{receiver.server_address[1]}'\nosc_streams = ['alpha']\n[control]"
     service = stack.enter_context(warmed(tmp_path, ports=FREE_PORTS.replace("[control]", osc)))
-    heard = {}
 
     def send(count, spoilt=False):
-        for _ in range(count // 100):
-            service.send(100, spoilt)
-            with contextlib.suppress(BlockingIOError):
-                while message := OscMessage(receiver.recv(2000)):
-                    heard.setdefault(message.address, []).append(message.params)
+        service.send(count, spoilt)
         return service.status()
 
     assert "no run is running" in refusal(service, "protocol/pause")
@@ -72,6 +69,7 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
     earned = first["rewards"] + second["rewards"]
     assert 0 < earned <= (first["success_s"] + second["success_s"]) / 0.1 + 2
 
+    until(lambda: ["protocol/end"] in heard["/rtmeg/markers"])
     blocks = ["1/baseline", "2/feedback", "3/rest", "4/feedback", "5/rest"]
     labels = [label.removeprefix("protocol/") for (label,) in heard["/rtmeg/markers"]]
     assert labels == [
@@ -220,3 +218,16 @@ def test_allocation_is_balanced_repeatable_and_follows_the_seed():
     assert gets_sham(3, "sub-007") == arms[3, 6]
     with pytest.raises(RtmegError, match="number"):
         gets_sham(3, "Anyone")
+
+
+def test_stopping_with_the_participants_page_open_prints_no_traceback(tmp_path):
+    with (
+        serving(tmp_path, Rig(tmp_path).config()) as service,
+        service.http.stream("GET", "/v1/participant/frames") as reply,
+    ):
+        lines = reply.iter_lines()
+        assert "idle" in next(lines)
+        service.process.child.terminate()
+        assert service.process.child.wait(30) == 0
+        assert "Traceback" not in service.process.output
+        lines.close()

@@ -32,6 +32,7 @@ def conducted(service, visit, participant):
     expect(screen.locator("#instruction")).to_have_text(re.compile("Please wait|is over"))
     screen.evaluate(f"() => {{ {COUNT_TONES} }}")
     screen.click("#begin")
+    dashboard.bring_to_front()  # a page behind draws once a second, so a click outlasts a stall
     card = dashboard.locator("#protocol")
     card.get_by_label("Participant", exact=True).fill(participant)
     for _ in range(20):  # the service refuses while no samples flow
@@ -40,6 +41,7 @@ def conducted(service, visit, participant):
         expect(card).not_to_have_attribute("aria-busy", "true")
         if service.status()["protocol"]["state"] == "running":
             break
+    screen.bring_to_front()
     expect(screen.locator("#instruction")).to_have_text("Relax and keep still.")
     until(lambda: service.send(300) or len(service.status()["protocol"]["results"]) == 2)
     expect(screen.locator("#instruction")).to_have_text("Up <b>now")
