@@ -1,6 +1,8 @@
 """The block path comes first, without starving or locking up any other thread."""
 
+import queue
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -49,6 +51,23 @@ def test_a_claim_halts_other_threads_but_not_one_that_holds_the_lock(rivals, mon
     assert len(free) <= before + 1
     order.release()
     until(lambda: len(free) > before + 50)
+
+
+@pytest.mark.parametrize("waking", ["during the claim", "after it"])
+def test_a_thread_leaves_the_cores_to_the_delivery_of_a_block(rivals, monkeypatch, waking):
+    monkeypatch.setattr(precedence, "LONGEST_WAIT_S", 100)
+    monkeypatch.setattr(precedence, "DELIVERY_S", 0.05)
+    order, jobs, begun = rivals[0], queue.SimpleQueue(), []
+    (worker := threading.Thread(target=lambda: begun.append(jobs.get()()))).start()
+    order.claim()
+    if waking == "during the claim":
+        jobs.put(time.perf_counter)
+    time.sleep(0.05)  # the block's work
+    released = time.perf_counter()
+    order.release()
+    jobs.put(time.perf_counter)
+    worker.join()
+    assert begun[0] >= released + 0.049
 
 
 def test_a_claim_that_is_never_released_lapses(rivals):

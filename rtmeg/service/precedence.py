@@ -15,6 +15,9 @@ SWITCH_INTERVAL_S = 1e-4
 """How long another thread may keep the interpreter when a block comes; Python's own is 5 ms."""
 LONGEST_WAIT_S = 0.004
 """A waiting thread may hold something that the block path needs, such as a logger's lock."""
+DELIVERY_S = 0.0007
+"""The threads that waited sleep up to this much longer, while ZeroMQ's thread sends the block. One
+that woke at once would take its core, and Linux may leave it there until the next tick: 4 ms."""
 
 
 class Precedence:
@@ -26,8 +29,9 @@ class Precedence:
     def __init__(self, lock: threading.RLock) -> None:
         self._holds_lock = lock._is_owned  # type: ignore[attr-defined]
         self._gate: threading.Lock | None = None
-        """Locked for as long as one claim lasts. With a new one each time, no claim waits."""
-        self._claimed = self._allowed = 0.0
+        """Locked for as long as one claim lasts. With a new one each time, no claim waits. It
+        stays until a thread has passed it, for those that wake only after the claim."""
+        self._claimed = self._allowed = self._resumed = 0.0
 
     @contextlib.contextmanager
     def enforced(self) -> Iterator[None]:
@@ -37,7 +41,8 @@ class Precedence:
             if (gate := self._gate) and not self._holds_lock():
                 if gate.acquire(timeout=LONGEST_WAIT_S):
                     gate.release()
-                elif gate is self._gate:
+                    time.sleep(max(0.0, self._resumed - time.perf_counter()))
+                if gate is self._gate:
                     self._gate = None
 
         profiler, interval = threading.getprofile(), sys.getswitchinterval()
@@ -63,8 +68,10 @@ class Precedence:
 
     def release(self) -> None:
         if self._claimed:
-            gate, self._gate = self._gate, None
-            now = time.perf_counter()
-            self._allowed, self._claimed = now + 2 * min(now - self._claimed, LONGEST_WAIT_S), 0.0
+            gate, now = self._gate, time.perf_counter()
+            held = min(now - self._claimed, LONGEST_WAIT_S)
+            delivery = min(2 * held, DELIVERY_S)
+            self._resumed = now + delivery
+            self._allowed, self._claimed = self._resumed + 2 * (held + delivery), 0.0
             if gate:
                 gate.release()
