@@ -14,7 +14,7 @@ from rtmeg.flow.linear_map import mapped, mapped_about
 from rtmeg.methods.compiled import LOOPS
 from rtmeg.methods.dssp.onset import highest_means, powers
 from rtmeg.methods.dssp.wiener import restored
-from rtmeg.methods.prediction import largest_score
+from rtmeg.methods.prediction import largest_score, strays
 from rtmeg.methods.twins import TWINS
 from rtmeg.quality.screen import all_usable
 from rtmeg.simulation.scene import Scene, helmet
@@ -36,6 +36,10 @@ def cases(count, channels, rank):
     yield mapped, x, filters, patterns, True
     yield mapped_about, x, level, some(channels), narrow, patterns.astype("f4")
     yield largest_score, x, level, some(rank + 1, channels, kind="f4")
+    precision = np.linalg.inv(filters.T @ filters + np.eye(channels))
+    spread = np.diag(precision) ** -0.5 * (np.arange(channels) != 2)
+    for limit in (0.1, 2.0, 1e3):
+        yield strays, x[:1], precision, spread, rank + 1, limit
     yield powers, x, level, some(channels, kind="f4"), narrow / 10
     for done in (0, 3, 7, 20):
         yield shifted, x, some(2, channels), done, 7

@@ -7,7 +7,7 @@ import pytest
 
 from rtmeg.engine.stepper import Stepper
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.prediction import fit_predictor
+from rtmeg.methods.prediction import fit_predictor, independent_predictor
 from rtmeg.simulation.scene import Scene, helmet
 from tests.rig import simulated
 from tests.scenes import DSSP, centred, engine_for, feed, run, sphere, vendor_recording
@@ -110,6 +110,13 @@ def test_many_channels_of_a_dense_array_may_jump_at_once(count):
     sample = fields @ random.standard_normal(30) + random.standard_normal(size)
     sample[:count] += 1e5 * random.choice([-1, 1], count)
     assert sorted(predictor.culprits(sample)) == list(range(count))
+
+
+def test_the_first_model_is_the_fit_to_channels_that_share_nothing():
+    noise, used = np.geomspace(1e-13, 1e-11, 70), np.arange(70) % 9 > 0
+    fitted = fit_predictor(noise, np.diag((4 * noise) ** 2), used, noise)
+    for name, array in vars(independent_predictor(noise, used, 4 * noise)).items():
+        np.testing.assert_allclose(array, getattr(fitted, name), 1e-6, err_msg=name)
 
 
 def test_a_channel_returns_once_its_fault_has_left_the_window():

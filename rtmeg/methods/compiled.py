@@ -117,6 +117,44 @@ def largest_score(samples: Array, mean: Array, filters: Array) -> float:
     return largest
 
 
+@_twin(MATRIX, MATRIX, VECTOR, COUNT, NUMBER)
+def strays(
+    centred: Array, precision: Array, spread: Array, most: int, limit: float
+) -> tuple[Array, Array]:
+    size = len(spread)
+    assert centred.shape == (1, size) and precision.shape == (size, size)
+    pull, diagonal, columns = np.empty(size), np.empty(size), np.empty((most, size))
+    found, distances = np.empty(most, np.int64), np.zeros(most + 1)
+    for c in range(size):
+        total = 0.0
+        for t in range(size):
+            total += precision[c, t] * centred[0, t]
+        distances[0] += centred[0, c] * total
+        pull[c], diagonal[c] = total * spread[c], precision[c, c] * spread[c] ** 2
+    for count in range(most):
+        worst, gain = 0, 0.0
+        for c in range(size):
+            if diagonal[c] > 1e-6 and pull[c] ** 2 / diagonal[c] > gain:
+                worst, gain = c, pull[c] ** 2 / diagonal[c]
+        if gain < limit**2:
+            return found[:count], distances[: count + 1]
+        column = columns[count]
+        for t in range(size):
+            column[t] = precision[worst, t] * spread[t] * spread[worst]
+        for j in range(count):
+            shared = columns[j, worst]
+            for t in range(size):
+                column[t] -= shared * columns[j, t]
+        root = np.sqrt(column[worst])
+        amount = pull[worst] / root
+        for t in range(size):
+            column[t] /= root
+            pull[t] -= column[t] * amount
+            diagonal[t] -= column[t] ** 2
+        found[count], distances[count + 1] = worst, distances[count] - gain
+    return found, distances
+
+
 @_twin(MATRIX, VECTOR, VECTOR, MATRIX32, MATRIX32)
 def mapped_about(
     samples: Array, centre: Array, level: Array, filters: Array, patterns: Array

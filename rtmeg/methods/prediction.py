@@ -21,12 +21,44 @@ GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 MOST_PRODUCTS, SHORT_LIST = 1e7, 8
 """Where scoring a block would take more, only the few samples with the highest sums are scored."""
+FLOOR = 0.3
+"""This share of the noise's variance is added, or channels that were themselves predicted would
+look perfectly predictable."""
 
 
 @twinned
 def largest_score(samples: Array, mean: Array, filters: Array) -> float:
     scores = np.subtract(samples, mean, out=np.empty(samples.shape, np.float32)) @ filters.T
     return float(max(scores.max(), -scores.min()))
+
+
+@twinned
+def strays(
+    centred: Array, precision: Array, spread: Array, most: int, limit: float
+) -> tuple[Array, Array]:
+    """Leaves out the worst channel of one sample (1, channels), while any strays by `limit`.
+
+    Returns those channels, and the squared Mahalanobis distance at first and after each.
+    """
+    pull = precision @ centred[0]
+    distances = [float(centred[0] @ pull)]
+    pull *= spread
+    diagonal = np.diagonal(precision) * spread**2
+    found, columns = [], np.empty((most, len(spread)))
+    for count in range(most):
+        gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
+        worst = int(gains.argmax())
+        if gains[worst] < limit**2:
+            break
+        column = precision[worst] * spread * spread[worst]
+        column -= columns[:count, worst] @ columns[:count]
+        column /= np.sqrt(column[worst])
+        pull -= column * (pull[worst] / column[worst])
+        diagonal -= column**2
+        distances.append(distances[-1] - gains[worst])
+        found.append(worst)
+        columns[count] = column
+    return np.array(found, np.int64), np.array(distances)
 
 
 @dataclass(frozen=True)
@@ -68,28 +100,13 @@ class Predictor:
 
     def culprits(self, centred: Array) -> list[int]:
         """The few channels that alone account for one odd sample; none if it is a field."""
-        spread, most = self.spread, len(centred) // 12 + 1
-        pull = self.precision @ centred
-        distance = start = float(centred @ pull)
-        pull *= spread
-        diagonal = np.diagonal(self.precision) * spread**2
-        found: list[int] = []
-        columns, certain = np.empty((most, len(centred))), 0
-        for count in range(most):
-            gains = pull**2 / np.where(diagonal > 1e-6, diagonal, np.inf)
-            worst = int(gains.argmax())
-            if gains[worst] < JUMP**2:
-                break
-            column = self.precision[worst] * spread * spread[worst]
-            column -= columns[:count, worst] @ columns[:count]
-            column /= np.sqrt(column[worst])
-            pull -= column * (pull[worst] / column[worst])
-            diagonal -= column**2
-            distance -= gains[worst]
-            found.append(worst)
-            columns[count] = column
-            if len(found) - certain <= FEW and distance < DWARFED * start:
-                certain, start = len(found), distance
+        most = len(centred) // 12 + 1
+        channels, distances = strays(centred[None], self.precision, self.spread, most, JUMP)
+        found: list[int] = channels.tolist()
+        certain, start = 0, float(distances[0])
+        for count, distance in enumerate(distances.tolist()):
+            if count - certain <= FEW and distance < DWARFED * start:
+                certain, start = count, distance
         unexplained = 0.02 if len(found) - certain <= FEW else 1e-4
         return found if distance < 2 * len(centred) + unexplained * start else found[:certain]
 
@@ -99,15 +116,27 @@ def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predict
     scale = np.where(used, 1 / noise, 0)
     scales = np.outer(scale, scale)
     scaled = cov * scales
-    # The floor keeps channels that were themselves predicted from looking perfectly predictable.
     level = _noise_level(scaled[np.ix_(used, used)])
-    scaled[np.diag_indices(len(cov))] += 0.3 * level + 1e-13 * np.trace(scaled) + 1e-6
+    scaled[np.diag_indices(len(cov))] += FLOOR * level + 1e-13 * np.trace(scaled) + 1e-6
     precision = np.linalg.inv(scaled) * scales
     spread = np.zeros(len(cov))
     spread[used] = np.diag(precision)[used] ** -0.5
     scores = (precision * spread).T.astype(np.float32, "C")
-    groups = np.pad(scores, [(0, -len(cov) % GROUP), (0, 0)]).reshape(GROUP, -1, len(cov)).sum(0)
-    return Predictor(np.array(mean, float), precision, scores, groups, spread)
+    return Predictor(np.array(mean, float), precision, scores, _grouped(scores), spread)
+
+
+def independent_predictor(mean: Array, used: Array, noise: Array) -> Predictor:
+    """`fit_predictor` for channels that share nothing. It is quick enough for the block path."""
+    spread = np.sqrt(1 + FLOOR) * noise
+    scale = np.where(used, 1 / spread, 0)
+    scores = np.diag(scale.astype(np.float32))
+    mean = np.array(mean, float)
+    return Predictor(mean, np.diag(scale**2), scores, _grouped(scores), spread * used)
+
+
+def _grouped(scores: Array) -> Array:
+    size = len(scores)
+    return np.asarray(np.pad(scores, [(0, -size % GROUP), (0, 0)]).reshape(GROUP, -1, size).sum(0))
 
 
 def _noise_level(cov: Array) -> float:

@@ -9,7 +9,7 @@ from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
 from rtmeg.limits import ABSURD
 from rtmeg.methods.filters import held
 from rtmeg.methods.linalg import best_correlation
-from rtmeg.methods.prediction import JUMP, Predictor, fit_predictor
+from rtmeg.methods.prediction import JUMP, Predictor, independent_predictor
 from rtmeg.methods.twins import twinned
 
 REVIEW_S = 0.5
@@ -143,8 +143,7 @@ class Screen:
         """Until a window exists, channels count as independent and close to the first sample."""
         if self._predictor is None:
             used = np.array([channel not in self._bads for channel in range(len(self._noise))])
-            cov = np.diag((4 * self._noise) ** 2)
-            self._predictor = fit_predictor(data[0], cov, used, self._noise)
+            self._predictor = independent_predictor(data[0], used, 4 * self._noise)
         return self._predictor
 
     def _repair(self, data: Array, missing: Array, unrepairable: Array) -> bool:
