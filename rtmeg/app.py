@@ -45,13 +45,17 @@ def _not_cut_short(record: logging.LogRecord) -> bool:
 def listen(settings: Control) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        return socket.create_server((settings.host, settings.port), family=family)
+        listener = socket.create_server((settings.host, settings.port), family=family)
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             message = f"{settings.port} is in use. Stop the other program or choose another port."
             raise RtmegError(message, "control.port") from error
         message = f"cannot bind {settings.host}:{settings.port} ({error.strerror}). Use an address"
         raise RtmegError(f"{message} of this machine.", "control.host") from error
+    # Connections inherit this. asyncio does not set it on such a socket, and an answer's body
+    # would then wait some 40 ms for its header to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 class Service:

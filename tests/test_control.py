@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import socket
 import subprocess
 import sys
 import threading
@@ -12,7 +13,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from harness.live import FREE_PORTS, collect, joined, rtmeg, serving, until
+from rtmeg.app import listen
 from rtmeg.client import Client
+from rtmeg.settings.sections import Control
 from tests.rig import CONFIG, Rig
 from tests.scenes import centred
 
@@ -297,3 +300,10 @@ def test_schemathesis_finds_no_server_error(tmp_path):
         result = subprocess.run([*command, *options], cwd=tmp_path, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout
         assert "Traceback" not in service.process.output
+
+
+def test_no_answer_waits_for_the_last_to_be_acknowledged(stack):
+    listener = stack.enter_context(listen(Control(port=0)))
+    stack.enter_context(socket.create_connection(listener.getsockname()))
+    accepted = stack.enter_context(listener.accept()[0])
+    assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
