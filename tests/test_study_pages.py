@@ -1,5 +1,6 @@
 """A study in the browser: the operator's dashboard, the participant's page and the report."""
 
+import json
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.live import rtmeg, until
+from rtmeg import clock
 from rtmeg.files.formats import open_recording
 from rtmeg.service.sham import gets_sham
 from tests.pages import described, press
@@ -21,6 +23,17 @@ OscillatorNode.prototype.start = function () {
   window.tones = (window.tones ?? 0) + 1;
   start.call(this);
 }"""
+SLOWED_CLOCK = """const plain = fetch;
+Object.assign(window, { trips: 0, reported: [] });
+window.fetch = async (path, options) => {
+  if (path.endsWith("drawn")) reported.push(...JSON.parse(options.body).frames);
+  if (path.endsWith("frames")) {
+    return new Response(new ReadableStream({ start: (stream) => (window.stream = stream) }));
+  }
+  const response = await plain(path, options);
+  if (path.endsWith("clock") && ++trips > 8) await new Promise((go) => setTimeout(go, 600));
+  return response;
+};"""
 
 
 def conducted(service, visit, participant):
@@ -122,6 +135,19 @@ def test_a_real_and_a_sham_run_from_start_to_report(visit, tmp_path, browser):
     for words in ("band_hz = [8.0, 12.0]", "dwell_s = 0.1", "Delay of the filters"):
         expect(section).to_contain_text(words)
     page.close()
+
+
+def test_slow_round_trips_do_not_shift_the_times_of_drawn_frames(browser, tmp_path, stack):
+    service, page = stack.enter_context(warmed(tmp_path)), browser.new_page()
+    stack.callback(page.close)
+    page.add_init_script(SLOWED_CLOCK)
+    page.goto(service.url + "/participant")
+    until(lambda: page.evaluate("trips") > 20)
+    frame = {"kind": "feedback", "text": "", "block": 1, "level": 0.7, "rewards": 0}
+    line = json.dumps(frame | {"success": False, "held": False, "timestamp": clock.now()}) + "\n"
+    page.evaluate("line => stream.enqueue(new TextEncoder().encode(line))", line)
+    ((drawn, *_, sent),) = until(lambda: page.evaluate("reported"))
+    assert sent - 0.15 < drawn < clock.now() + 0.15
 
 
 def test_traces_pause_scroll_back_and_show_a_recorded_note(visit, tmp_path, stack):

@@ -8,6 +8,7 @@ const REPORT_MS = 500;
 const STALE_MS = 1300; // some scanners send one block a second
 const SILENT_MS = 4000;
 const SYNCHRONISE_MS = 30000;
+const DRIFT = 1e-4; // between the clocks of two machines
 const TONE_S = 0.12;
 const KEY = "rtmeg-display-key";
 
@@ -24,6 +25,7 @@ const gauge = $("#gauge");
 const painted = new MessageChannel();
 let [frame, shown, waiting, fresh, audio, offset] = [null, null, false, 0, null, null];
 let drawn = [];
+let [low, high, measured] = [-Infinity, Infinity, 0];
 
 function tone() {
   if (!audio) return;
@@ -60,16 +62,26 @@ function receive(next) {
   waiting = true;
 }
 
-/** The service's clock less this page's, from the quickest of some round trips. */
+/** The service's clock less this page's. Each round trip narrows its bounds, and drift widens them. */
 async function synchronise() {
-  const tries = [];
-  while (tries.length < 8) {
-    const before = performance.now();
+  for (let trip = 0; trip < 8; trip++) {
+    const before = performance.now() / 1e3;
     const theirs = await get("/v1/participant/clock");
-    const after = performance.now();
-    tries.push([after - before, theirs - (before + after) / 2e3]);
+    const after = performance.now() / 1e3;
+    const slack = DRIFT * (after - measured);
+    [low, high] = [Math.max(low - slack, theirs - after), Math.min(high + slack, theirs - before)];
+    if (low > high) [low, high] = [theirs - after, theirs - before]; // one of the clocks has jumped
+    measured = after;
   }
-  [[, offset]] = tries.sort(([a], [b]) => a - b);
+  offset = (low + high) / 2;
+}
+
+// Round trips are slow while the page loads, so the first ones are soon repeated.
+function keepSynchronised(pause) {
+  setTimeout(() => {
+    synchronise().catch(() => {});
+    keepSynchronised(Math.min(2 * pause, SYNCHRONISE_MS));
+  }, pause);
 }
 
 async function listen() {
@@ -93,7 +105,7 @@ setInterval(() => {
   const frames = drawn.splice(0, 1000);
   post("participant/drawn", { frames }).catch(() => (drawn = [...frames, ...drawn].slice(-1000)));
 }, REPORT_MS);
-setInterval(() => synchronise().catch(() => {}), SYNCHRONISE_MS);
+keepSynchronised(RETRY_MS);
 
 // Browsers allow both only after a click.
 $("#begin").onclick = () => {
