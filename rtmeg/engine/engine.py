@@ -45,6 +45,8 @@ DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
 DOUBTFUL_S = 0.5
 """A channel that the screen replaced this recently may have jumped within a fit of the coils."""
+Ready = Callable[[str, SampleBlock], object]
+"""Is given each stream's block as soon as that exists, before the next stream's is computed."""
 
 
 class Engine:
@@ -103,6 +105,10 @@ class Engine:
         self, block: SampleBlock, auxiliary: SampleBlock | None = None
     ) -> dict[str, SampleBlock]:
         """The next block of every stream, `raw` included."""
+        return {"raw": self.admit(block, auxiliary), **self.derive()}
+
+    def admit(self, block: SampleBlock, auxiliary: SampleBlock | None = None) -> SampleBlock:
+        """The first half of `process`, which gives `raw`. One call of `derive` must follow."""
         if self.refusal:
             raise self.refusal.with_traceback(None)
         tree = self.tree
@@ -112,9 +118,13 @@ class Engine:
         if INVALID not in screened.flags and WARMING_UP not in screened.flags:
             tree.queues["raw"].add(screened.data)
         self.screened = screened
-        blocks = {"raw": screened}
-        self.pass_down(blocks)
-        blocks["raw"] = raw
+        return raw
+
+    def derive(self, ready: Ready | None = None) -> dict[str, SampleBlock]:
+        """The second half, which gives the other streams."""
+        blocks = {"raw": self.screened}
+        self.pass_down(blocks, ready)
+        del blocks["raw"]
         return blocks
 
     def _tracked(
@@ -173,13 +183,15 @@ class Engine:
                 self.pass_down(blocks)
                 yield blocks
 
-    def pass_down(self, blocks: dict[str, SampleBlock]) -> None:
+    def pass_down(self, blocks: dict[str, SampleBlock], ready: Ready | None = None) -> None:
         """Add the blocks of all further streams that read from those in `blocks`."""
         for name, node in self.tree.nodes.items():
             if name in blocks:
                 continue
             if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
-                blocks[name] = self._noted(name, out)
+                blocks[name] = out = self._noted(name, out)
+                if ready:
+                    ready(name, out)
 
     def _noted(self, name: str, out: SampleBlock) -> SampleBlock:
         if name in self._changed:

@@ -15,6 +15,8 @@ from rtmeg.arrays import Array
 REST_S = 2e-4
 """liblsl hands over a chunk's samples one by one. This long is spent waiting for the usual count,
 as a chunk that is taken in two parts costs twice the time."""
+MOST_PLACES = 500
+"""Arguments are kept for this many stretches of rows, as they take as long to make as a pull."""
 
 
 class Landing:
@@ -65,6 +67,7 @@ class Landing:
         parts = self._samples[start:stop], self._stamps[start:stop]
         addresses = (ctypes.c_void_p(part.ctypes.data) for part in parts)
         places = self._inlet, *addresses, *(ctypes.c_size_t(part.size) for part in parts)
-        if start <= 1 and stop in (1, self.rows):
-            self._places[start, stop] = places
+        if len(self._places) >= MOST_PLACES:
+            self._places.clear()
+        self._places[start, stop] = places
         return places

@@ -13,6 +13,7 @@ from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.outputs import wire
 from rtmeg.outputs.doorkeeper import keep_door
 from rtmeg.outputs.keys import client_keys, read_key
+from rtmeg.outputs.sending_thread import SendingThread
 from rtmeg.settings.sections import Publish
 from rtmeg.threads import give_way
 
@@ -26,6 +27,7 @@ class Publisher:
 
     def __init__(self, settings: Publish) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self.thread = SendingThread(self._context)
         self._socket = self._context.socket(zmq.XPUB)
         self._send_frame = super(zmq.Socket, self._socket).send  # without pyzmq's wrapper
         self._run = uuid.uuid4().hex[:12]
@@ -87,6 +89,7 @@ class Publisher:
             event = self._socket.recv()
             if event[:1] == b"\1":
                 self._prefixes.add(event[1:])
+                self.thread.find()
                 greet = True
             elif event[:1] == b"\0":
                 self._prefixes.discard(event[1:])
@@ -94,19 +97,22 @@ class Publisher:
         if greet and self.streams:
             self._send_meta()
 
-    def send(self, blocks: Mapping[str, SampleBlock], labels: Sequence[str] = ()) -> None:
-        if messages := self.encode(blocks, labels):
-            for message in messages:
-                self._send(message)
-            give_way()  # ZeroMQ's own thread does the sending, and may be waiting for this core
-        for name, block in blocks.items():
-            self._encoders[name].count(block)
+    def send(self, name: str, block: SampleBlock, labels: Sequence[str] = ()) -> None:
+        """ZeroMQ's own thread takes it from here, while the caller goes on."""
+        if frames := self.encode(name, block, labels):
+            self._send(frames)
+        self._encoders[name].count(block)
 
     def encode(
-        self, blocks: Mapping[str, SampleBlock], labels: Sequence[str] = ()
-    ) -> list[wire.Frames]:
-        encoders = self._encoders
-        return [encoders[n].frames(b, labels) for n, b in blocks.items() if n in self._wanted]
+        self, name: str, block: SampleBlock, labels: Sequence[str] = ()
+    ) -> wire.Frames | None:
+        """The message that `send` would send, if any."""
+        return self._encoders[name].frames(block, labels) if name in self._wanted else None
+
+    def make_room(self) -> None:
+        """Call it after a block's last `send`: ZeroMQ's thread may be waiting for this core."""
+        if self._wanted:
+            give_way()
 
     def samples(self, name: str) -> int:
         """How many samples of this stream have been published."""

@@ -127,7 +127,13 @@ class Outputs:
         )
 
     def send(self, blocks: Mapping[str, SampleBlock]) -> None:
-        self.publisher.send(blocks)
+        for name, block in blocks.items():
+            self.publisher.send(name, block)
+        self.follow(blocks)
+
+    def follow(self, blocks: Mapping[str, SampleBlock]) -> None:
+        """The rest of `send`, for blocks that the publisher has had one by one."""
+        self.publisher.make_room()
         for name, (_, outlet) in self._outlets.items():
             if block := blocks.get(name):
                 outlet.push(block.data, block.timestamps)
@@ -158,7 +164,7 @@ class Outputs:
         except ValueError:
             value = 0.0
         block = SampleBlock(np.nan_to_num([[value]]), np.array([timestamp]))
-        self.publisher.send({"markers": block}, [label])
+        self.publisher.send("markers", block, [label])
         self.display.markers.append((timestamp, label))
         if self._osc:
             self._osc.mark(label)

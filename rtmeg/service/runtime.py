@@ -12,7 +12,7 @@ import numpy as np
 
 from rtmeg import clock
 from rtmeg.config import Config
-from rtmeg.engine.engine import Engine
+from rtmeg.engine.engine import Engine, Ready
 from rtmeg.engine.job import Result
 from rtmeg.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
@@ -52,6 +52,16 @@ class Counters:
     last_arrival: float | None = None
     last_timestamp: float | None = None
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
+
+
+def _computed(
+    engine: Engine, parts: Mapping[str, SampleBlock], ready: Ready
+) -> dict[str, SampleBlock]:
+    """The blocks of the input and of all streams, each of which goes to `ready` at once."""
+    blocks = {**parts, "raw": engine.admit(parts["raw"], parts.get("auxiliary"))}
+    for name, block in blocks.items():
+        ready(name, block)
+    return blocks | engine.derive(ready)
 
 
 class Runtime:
@@ -177,8 +187,8 @@ class Runtime:
                 return False
             if triggers := parts.get("triggers"):
                 self.engine.triggered(by.layouts["triggers"].channels, triggers)
-            blocks = {**parts, **self.engine.process(raw, parts.get("auxiliary"))}
-            self.outputs.send(blocks)
+            blocks = _computed(self.engine, parts, self.outputs.publisher.send)
+            self.outputs.follow(blocks)
             counters.latencies.append(time.perf_counter() - arrival)
             counters.processed += len(raw.timestamps)
             counters.gaps += GAP in raw.flags
@@ -188,6 +198,7 @@ class Runtime:
             if self.protocol:
                 self.protocol.step(blocks)
             self._last = blocks
+            self.outputs.publisher.thread.let_go()
             self._dispatch()
         return True
 
@@ -210,11 +221,12 @@ class Runtime:
         False during a refit. A thread that polls may then lose its core to the worker for
         milliseconds, whereas one that wakes gets a core at once.
         """
+        publisher = self.outputs.publisher
         with self.lock:
             if (idle := self.worker.idle) and self.engine and self._last:
+                publisher.thread.keep_away()
                 self._understudy = self._understudy or self.engine.understudy(self._last)
-                self._understudy.process(self.engine.screened)
-                self.outputs.publisher.encode(self._last)
+                _computed(self._understudy, {"raw": self.engine.screened}, publisher.encode)
         return idle
 
     def _dispatch(self) -> None:
