@@ -12,7 +12,7 @@ from harness.live import collect, joined, serving
 from rtmeg.engine.stepper import Stepper
 from rtmeg.flow.linear_map import mapped, mapped_about
 from rtmeg.methods.compiled import LOOPS
-from rtmeg.methods.dssp.onset import highest_means, powers
+from rtmeg.methods.dssp.onset import highest_means
 from rtmeg.methods.dssp.wiener import restored
 from rtmeg.methods.prediction import largest_score, strays
 from rtmeg.methods.twins import TWINS
@@ -40,11 +40,11 @@ def cases(count, channels, rank):
     spread = np.diag(precision) ** -0.5 * (np.arange(channels) != 2)
     for limit in (0.1, 2.0, 1e3):
         yield strays, x[:1], precision, spread, rank + 1, limit
-    yield powers, x, level, some(channels, kind="f4"), narrow / 10
     for done in (0, 3, 7, 20):
         yield shifted, x, some(2, channels), done, 7
+    watched = x, level, some(channels, kind="f4"), narrow / 10
     for beyond in range(rank + 3):
-        yield highest_means, some(count, 2) ** 2, some(2 * rank + 4, 2) ** 2, beyond, 0.3
+        yield highest_means, *watched, some(2 * rank + 4, 2) ** 2, beyond, 0.3
     estimator = some(count + 8, rank + 1), lags, some(rank + 1, 4 * rank + 4), 3.0
     matrices = some(rank + 1, channels), some(rank + 1, channels), some(rank + 1)
     yield restored, x, *matrices, level, some(channels) / 9, *estimator
@@ -65,7 +65,8 @@ def test_each_loop_equals_its_twin_in_its_result_and_in_what_it_writes(count, ch
             own = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
             result = function(*own)
             arrays = [a for a in own if isinstance(a, np.ndarray)]
-            results.append([*(result if isinstance(result, tuple) else [result]), *arrays])
+            given = result if isinstance(result, tuple) else [] if result is None else [result]
+            results.append([*given, *arrays])
         error = 1e-4 if any(a.dtype == "f4" for a in arrays) else 1e-9
         for plain, loop in zip(*results, strict=True):
             np.testing.assert_allclose(loop, plain, error, error, err_msg=step.__name__)

@@ -72,20 +72,28 @@ def _project(out: Array, samples: Array, filters: Array) -> None:
 
 @_part
 def _spread(out: Array, amounts: Array, patterns: Array) -> None:
-    """`out += amounts @ patterns`, four patterns at a time."""
+    """`out += amounts @ patterns`, in tiles of two samples and four patterns.
+
+    A tile beyond an edge adds nothing there.
+    """
     assert amounts.shape[1] == len(patterns) and out.shape[1] == patterns.shape[1]
-    whole = len(patterns) - len(patterns) % 4
-    for j in range(0, whole, 4):
-        p, q, r, s = patterns[j], patterns[j + 1], patterns[j + 2], patterns[j + 3]
-        for i in range(len(out)):
-            a, b, c, d = amounts[i, j], amounts[i, j + 1], amounts[i, j + 2], amounts[i, j + 3]
+    last, spare = len(patterns) - 1, np.zeros(out.shape[1], out.dtype)
+    padded = np.zeros((len(out) + 1, last + 4), out.dtype)
+    for i in range(len(out)):
+        for j in range(len(patterns)):
+            padded[i, j] = amounts[i, j]
+    for j in range(0, len(patterns), 4):
+        p, q = patterns[j], patterns[min(j + 1, last)]
+        r, s = patterns[min(j + 2, last)], patterns[min(j + 3, last)]
+        for i in range(0, len(out), 2):
+            u, v = out[i], out[i + 1] if i + 1 < len(out) else spare
+            m, n = padded[i], padded[i + 1]
+            a, b, c, d = m[j], m[j + 1], m[j + 2], m[j + 3]
+            e, f, g, h = n[j], n[j + 1], n[j + 2], n[j + 3]
             for t in range(len(p)):
-                out[i, t] += a * p[t] + b * q[t] + c * r[t] + d * s[t]
-    for j in range(whole, len(patterns)):
-        for i in range(len(out)):
-            a = amounts[i, j]
-            for t in range(out.shape[1]):
-                out[i, t] += a * patterns[j, t]
+                pt, qt, rt, st = p[t], q[t], r[t], s[t]
+                u[t] += a * pt + b * qt + c * rt + d * st
+                v[t] += e * pt + f * qt + g * rt + h * st
 
 
 @_part
@@ -186,13 +194,12 @@ def mapped(samples: Array, filters: Array, patterns: Array | None, keep: bool) -
 
 
 @_twin(WRITTEN, MATRIX, COUNT, COUNT)
-def shifted(out: Array, offsets: Array, done: int, length: int) -> Array:
+def shifted(out: Array, offsets: Array, done: int, length: int) -> None:
     assert len(offsets) == 2 and offsets.shape[1] == out.shape[1]
     for i in range(len(out)):
         share = min((done + i + 1) / length, 1.0)
         for t in range(out.shape[1]):
             out[i, t] += share * offsets[0, t] + (1 - share) * offsets[1, t]
-    return out
 
 
 @_twin(MATRIX, MATRIX, MATRIX, VECTOR, VECTOR, VECTOR, WRITTEN, INDICES, MATRIX, NUMBER)
@@ -233,8 +240,8 @@ def restored(
     return out
 
 
-@_twin(MATRIX, VECTOR, VECTOR32, MATRIX32)
-def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
+@_part
+def _powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
     assert len(level) == len(whiten)
     white = _centred(out, level)
     for i in range(len(out)):
@@ -248,11 +255,12 @@ def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
     return both
 
 
-@_twin(MATRIX, MATRIX, COUNT, NUMBER)
+@_twin(MATRIX, VECTOR, VECTOR32, MATRIX32, WRITTEN, COUNT, NUMBER)
 def highest_means(
-    new: Array, earlier: Array, beyond: int, leak: float
-) -> tuple[float, float, float, Array]:
-    assert new.shape[1] == earlier.shape[1] == 2 and len(earlier) % 2 == 0
+    out: Array, level: Array, whiten: Array, known: Array, earlier: Array, beyond: int, leak: float
+) -> tuple[float, float, float]:
+    assert earlier.shape[1] == 2 and len(earlier) % 2 == 0
+    new = _powers(out, level, whiten, known)
     kept, size = len(earlier), len(earlier) // 2 + 1
     both = np.empty((kept + len(new), 2))
     for i in range(len(both)):
@@ -268,13 +276,16 @@ def highest_means(
             for i in range(last - kept, last + 1 - size):
                 whole += both[i, 1]
             total = max(total, whole)
-    return outside / size, unexplained / size, total / (kept + 1), both[len(new) :]
+    for i in range(kept):
+        earlier[i, 0], earlier[i, 1] = both[len(new) + i, 0], both[len(new) + i, 1]
+    return outside / size, unexplained / size, total / (kept + 1)
 
 
 def warm_up() -> None:
     """Numba learns at a loop's first call, in some milliseconds, which arrays may be passed."""
     vector, matrix = np.ones(1), np.ones((1, 1))
-    LOOPS["powers"](matrix, vector, vector.astype("f4"), matrix.astype("f4"))
+    single = vector.astype("f4"), matrix.astype("f4")
+    LOOPS["highest_means"](matrix, vector, *single, np.zeros((2, 2)), 0, 0.0)
     sums, lags, weights = np.zeros((2, 1)), np.arange(2), np.ones((1, 2))
     LOOPS["restored"](matrix, matrix, matrix, vector, vector, vector, sums, lags, weights, 1.0)
     for patterns in (None, matrix):

@@ -97,6 +97,8 @@ class Runtime:
         self._timed = 0
         self._last: Mapping[str, SampleBlock] = {}
         self._understudy: Engine | None = None
+        self._rehearsed = False
+        """Whether the block path has been awake for the block at hand."""
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
@@ -198,8 +200,10 @@ class Runtime:
             if self.protocol:
                 self.protocol.step(blocks)
             self._last = blocks
-            self.outputs.publisher.thread.let_go()
             self._dispatch()
+            if not (self._rehearsed and self.worker.idle and self.head_worker.idle):
+                self.outputs.publisher.thread.let_go()  # it might wait behind a worker
+            self._rehearsed = False
         return True
 
     def mark(self, marker: Marker) -> None:
@@ -224,7 +228,9 @@ class Runtime:
         publisher = self.outputs.publisher
         with self.lock:
             if (idle := self.worker.idle) and self.engine and self._last:
-                publisher.thread.keep_away()
+                if self.head_worker.idle:
+                    publisher.thread.keep_away()
+                self._rehearsed = True
                 self._understudy = self._understudy or self.engine.understudy(self._last)
                 _computed(self._understudy, {"raw": self.engine.screened}, publisher.encode)
         return idle

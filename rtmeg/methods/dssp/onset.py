@@ -1,6 +1,7 @@
 """Notice interference that the present operator does not know."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -31,14 +32,17 @@ class OnsetTest:
 
     def powers(self, out: Array, level: Array | None = None) -> Array:
         """Each sample's power outside `known`, and in all, as (samples, 2)."""
+        return powers(*self.operands(out, level))
+
+    def operands(self, out: Array, level: Array | None) -> tuple[Array, Array, Array, Array]:
+        """Those of the function `powers`, which whitens with one factor for each channel."""
         level = np.zeros(out.shape[1]) if level is None else level
         if self.whiten.ndim == 1:
-            return powers(out, level, self.whiten, self.known)
+            return out, level, self.whiten, self.known
         white = (out - level).astype(np.float32) @ self.whiten
-        return powers(white, np.zeros(white.shape[1]), np.ones(white.shape[1], "f4"), self.known)
+        return white, np.zeros(white.shape[1]), np.ones(white.shape[1], "f4"), self.known
 
 
-@twinned
 def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
     white = np.subtract(out, level, out=np.empty(out.shape, np.float32))
     white *= whiten
@@ -50,21 +54,23 @@ def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
 
 @twinned
 def highest_means(
-    new: Array, earlier: Array, beyond: int, leak: float
-) -> tuple[float, float, float, Array]:
-    """For `new` powers, which follow two spans less two samples of `earlier` ones:
+    out: Array, level: Array, whiten: Array, known: Array, earlier: Array, beyond: int, leak: float
+) -> tuple[float, float, float]:
+    """For the `powers` of `out`, which follow two spans less two samples of `earlier` ones:
 
-    the highest mean of a span outside; the same, less the share `leak` of the power in all; the
+    the highest mean of a span outside; the same, less the share `leak` of the power in all; and the
     highest mean in all, on about two spans at the end of each, the last of which ended `beyond`
-    samples ago; and the next `earlier`.
+    samples ago. The latest powers are left in `earlier`.
     """
-    kept, size, both = len(earlier), len(earlier) // 2 + 1, np.concatenate((earlier, new))
+    kept, size = len(earlier), len(earlier) // 2 + 1
+    both = np.concatenate((earlier, powers(out, level, whiten, known)))
+    earlier[:] = both[-kept:]
     sums = np.zeros((len(both) + 1, 2))
     np.add.accumulate(both, out=sums[1:])
     outside, total = (sums[kept + 1 :] - sums[size - 1 : -size]).T / size
     ends = np.arange(len(both) - beyond, kept, -size)
     surge = (sums[ends, 1] - sums[ends - kept - 1, 1]).max(initial=-np.inf) / (kept + 1)
-    return float(outside.max()), float((outside - leak * total).max()), float(surge), both[-kept:]
+    return float(outside.max()), float((outside - leak * total).max()), float(surge)
 
 
 def span(sfreq: float) -> int:
@@ -96,6 +102,11 @@ class OnsetDetector:
         self._since: int | None = None
         self._until = 0
 
+    def __copy__(self) -> Self:
+        double = object.__new__(type(self))
+        vars(double).update(vars(self), _powers=self._powers.copy())
+        return double
+
     @property
     def raised(self) -> bool:
         """Whether a refit is wanted."""
@@ -110,7 +121,7 @@ class OnsetDetector:
         """Whether this block of output, whose mean should be `level`, may hold artifact."""
         start = self.position
         self.position += len(out)
-        if test and self._exceeds(test, test.powers(out, level)):
+        if test and self._exceeds(test, out, level):
             if self._since is None:
                 self._since = self.position
                 self.count += start >= self._until
@@ -126,9 +137,9 @@ class OnsetDetector:
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
-    def _exceeds(self, test: OnsetTest, powers: Array) -> bool:
-        outside, unexplained, total, self._powers = highest_means(
-            powers, self._powers, self.position % self._span, test.leak
+    def _exceeds(self, test: OnsetTest, out: Array, level: Array | None) -> bool:
+        outside, unexplained, total = highest_means(
+            *test.operands(out, level), self._powers, self.position % self._span, test.leak
         )
         self.surging |= total > test.surge
         self.leaking |= outside > 2 * test.limit

@@ -159,7 +159,7 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
 
 
 @twinned
-def shifted(out: Array, offsets: Array, done: int, length: int) -> Array:
+def shifted(out: Array, offsets: Array, done: int, length: int) -> None:
     """Adds to `out` an offset that moves from `offsets[1]` to `offsets[0]` in `length` samples.
 
     `done` of them came before.
@@ -169,7 +169,6 @@ def shifted(out: Array, offsets: Array, done: int, length: int) -> Array:
     else:
         shares = np.minimum(np.arange(done + 1, done + len(out) + 1) / length, 1)
         out += np.column_stack([shares, 1 - shares]) @ offsets
-    return out
 
 
 class Applied:
@@ -210,12 +209,13 @@ class Applied:
 
     def shift(self, out: Array) -> Array:
         """Add the offset to what `map` has just given."""
+        out = np.ascontiguousarray(out, float)  # or the loop would write to a copy
         if self._centre:
             self._offsets, self._centre = np.array([-out[0]] * 2), False
-        if self._offsets is None:
-            return out
-        done, self._done = self._done, self._done + len(out)
-        return shifted(out, self._offsets, done, self._length)
+        if self._offsets is not None:
+            shifted(out, self._offsets, self._done, self._length)
+            self._done += len(out)
+        return out
 
 
 class SpatialStage(Stage):
