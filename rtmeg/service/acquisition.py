@@ -4,6 +4,7 @@ import contextlib
 import logging
 import threading
 import time
+from functools import partial
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class Acquisition:
         self._intake: Intake | None = None
         self._meters: list[RateMeter] = []
         """On the timestamps, and on the times of arrival."""
+        self._taken: tuple[Array, Array] | None = None
+        """The last chunk, if the present intake has accepted it."""
         self._said = ""
         self._start = time.monotonic()
 
@@ -106,9 +109,9 @@ class Acquisition:
         sfreq = description.sfreq
         longest = max(1, round(LONGEST_BLOCK_S * sfreq))
         intake = Intake(runtime.aligner, sfreq, runtime.config.input.gap_tolerance_s, longest)
-        if self._intake and runtime.counters.processed:
+        if self._intake and runtime.outputs.publisher.samples("raw"):
             intake.resume(self._intake)
-        self._intake = intake
+        self._intake, self._taken = intake, None
         # rtmeg's own player may be told to run fast, and its timestamps show the true rate.
         self._meters = [RateMeter(sfreq) for _ in range(1 if description.exact else 2)]
         runtime.notes.hold("rate", None)
@@ -128,11 +131,16 @@ class Acquisition:
         self._precedence.claim()
         return chunk
 
+    def _rehearse(self, intake: Intake) -> bool:
+        if (idle := self._runtime.rehearse()) and self._taken:
+            intake.rehearse(*self._taken)
+        return idle
+
     def _pump(self, intake: Intake) -> None:
         runtime, source = self._runtime, self._source
         synchronised = heard = time.perf_counter()
         awake = runtime.config.input.stay_awake
-        pull = Pacer(self._pull, runtime.rehearse).pull if awake else self._pull
+        pull = Pacer(self._pull, partial(self._rehearse, intake)).pull if awake else self._pull
         while not self._stop.is_set():
             try:
                 samples, timestamps = pull(POLL_S)
@@ -182,6 +190,7 @@ class Acquisition:
         settings = runtime.config.input
         assert runtime.aligner
         intake.aligner, intake.finder.tolerance_s = runtime.aligner, settings.gap_tolerance_s
+        self._taken = None
         counters.received += len(timestamps)
         counters.backlog = self._source.backlog()
         try:
@@ -191,6 +200,7 @@ class Acquisition:
                 for parts in intake.blocks(samples, timestamps):
                     if not runtime.deliver(parts, now, intake.aligner):
                         intake.lose(len(parts["raw"].timestamps))
+                self._taken = samples, timestamps
         except RtmegError as error:  # implausible amplitudes, which the next chunk may not have
             intake.refuse(timestamps)
             if not runtime.problem or runtime.problem[0] != "error":

@@ -201,8 +201,8 @@ class Runtime:
                 self.protocol.step(blocks)
             self._last = blocks
             self._dispatch()
-            if not (self._rehearsed and self.worker.idle and self.head_worker.idle):
-                self.outputs.publisher.thread.let_go()  # it might wait behind a worker
+            if not self._rehearsed:  # a thread that sleeps may wake on any core
+                self.outputs.publisher.thread.let_go()
             self._rehearsed = False
         return True
 
@@ -220,17 +220,19 @@ class Runtime:
                 recorder.add(blocks)
 
     def rehearse(self) -> bool:
-        """Go through the block path's code without any effect, to warm the caches.
+        """Go through the block path's code without any output, to warm the caches.
 
         False during a refit. A thread that polls may then lose its core to the worker for
         milliseconds, whereas one that wakes gets a core at once.
         """
         publisher = self.outputs.publisher
         with self.lock:
-            if (idle := self.worker.idle) and self.engine and self._last:
-                if self.head_worker.idle:
-                    publisher.thread.keep_away()
-                self._rehearsed = True
+            self._rehearsed = idle = self.worker.idle
+            if idle and self.head_worker.idle and not self.changing.locked():
+                publisher.thread.keep_away()
+            else:  # on two cores, it would have to wait behind that work
+                publisher.thread.let_go()
+            if idle and self.engine and self._last:
                 self._understudy = self._understudy or self.engine.understudy(self._last)
                 _computed(self._understudy, {"raw": self.engine.screened}, publisher.encode)
         return idle
