@@ -17,7 +17,7 @@ from rtmeg.inputs.source import AbsentError, LostError, Marker, Notice, SkippedE
 from rtmeg.limits import STALL_S
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.pacer import Pacer
-from rtmeg.service.precedence import Precedence
+from rtmeg.service.precedence import DELIVERY_S, Precedence
 from rtmeg.service.runtime import Runtime, State
 
 log = logging.getLogger(__name__)
@@ -43,6 +43,8 @@ class Acquisition:
         """On the timestamps, and on the times of arrival."""
         self._taken: tuple[Array, Array] | None = None
         """The last chunk, if the present intake has accepted it."""
+        self._rehearsed = False
+        """Whether this thread has been awake for the chunk at hand."""
         self._said = ""
         self._start = time.monotonic()
 
@@ -132,18 +134,21 @@ class Acquisition:
         return chunk
 
     def _rehearse(self, intake: Intake) -> bool:
-        if (idle := self._runtime.rehearse()) and self._taken:
+        self._rehearsed = self._runtime.rehearse()
+        if self._rehearsed and self._taken:
             intake.rehearse(*self._taken)
-        return idle
+        return self._rehearsed
 
     def _pump(self, intake: Intake) -> None:
         runtime, source = self._runtime, self._source
         synchronised = heard = time.perf_counter()
         awake = runtime.config.input.stay_awake
         pull = Pacer(self._pull, partial(self._rehearse, intake)).pull if awake else self._pull
+        # After a rehearsed chunk, the chores wait while ZeroMQ and the subscribers need the cores.
+        owed: tuple[Array, float] | None = None
         while not self._stop.is_set():
             try:
-                samples, timestamps = pull(POLL_S)
+                samples, timestamps = self._pull(DELIVERY_S) if owed else pull(POLL_S)
             except SkippedError as error:
                 intake.miss(error.count)
                 runtime.counters.missing += error.count
@@ -153,10 +158,17 @@ class Acquisition:
                 if news := source.news():
                     self._pass_on(news)
             now = time.perf_counter()
+            if owed:
+                runtime.dispatch()
+                self._measure(*owed)
+                owed = None
             if len(timestamps):
                 heard = now
                 self._take(intake, samples, timestamps, now)
-                self._measure(timestamps, now)
+                if self._rehearsed:
+                    owed, self._rehearsed = (timestamps, now), False
+                else:
+                    self._measure(timestamps, now)
             elif now - heard > STALL_S:
                 intake.interrupt()
                 if not runtime.problem and not self._said:
@@ -198,7 +210,7 @@ class Acquisition:
                 self._drop(intake, samples, timestamps)
             else:
                 for parts in intake.blocks(samples, timestamps):
-                    if not runtime.deliver(parts, now, intake.aligner):
+                    if not runtime.deliver(parts, now, intake.aligner, self._rehearsed):
                         intake.lose(len(parts["raw"].timestamps))
                 self._taken = samples, timestamps
         except RtmegError as error:  # implausible amplitudes, which the next chunk may not have

@@ -97,8 +97,6 @@ class Runtime:
         self._timed = 0
         self._last: Mapping[str, SampleBlock] = {}
         self._understudy: Engine | None = None
-        self._rehearsed = False
-        """Whether the block path has been awake for the block at hand."""
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
@@ -180,8 +178,13 @@ class Runtime:
             self.protocol.end(cause)
             self.notes.report(f"The protocol has ended early, as {cause}.")
 
-    def deliver(self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner) -> bool:
-        """The block path. False if the channels have changed since `by` aligned these `parts`."""
+    def deliver(
+        self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner, rehearsed: bool
+    ) -> bool:
+        """The block path. False if the channels have changed since `by` aligned these `parts`.
+
+        For a block that was `rehearsed`, `dispatch` must follow.
+        """
         raw, counters = parts["raw"], self.counters
         with self.lock:
             assert self.engine and self.aligner
@@ -200,11 +203,15 @@ class Runtime:
             if self.protocol:
                 self.protocol.step(blocks)
             self._last = blocks
-            self._dispatch()
-            if not self._rehearsed:  # a thread that sleeps may wake on any core
-                self.outputs.publisher.thread.let_go()
-            self._rehearsed = False
+            if not rehearsed:
+                self._dispatch()
+                self.outputs.publisher.thread.let_go()  # a thread that sleeps may wake on any core
         return True
+
+    def dispatch(self) -> None:
+        """Start the refit and the fit of the head, if they are due."""
+        with self.lock:
+            self._dispatch()
 
     def mark(self, marker: Marker) -> None:
         with self.lock:
@@ -227,7 +234,7 @@ class Runtime:
         """
         publisher = self.outputs.publisher
         with self.lock:
-            self._rehearsed = idle = self.worker.idle
+            idle = self.worker.idle
             if idle and self.head_worker.idle and not self.changing.locked():
                 publisher.thread.keep_away()
             else:  # on two cores, it would have to wait behind that work
