@@ -34,7 +34,6 @@ wheel: .venv/installed
 # Hundreds of processes start, which would each compile the package where Python keeps no bytecode.
 compiled: .venv/installed
 	$(BIN)/python -m compileall -q rtmeg
-	$(BIN)/python -c "import rtmeg.methods.compiled"
 
 # The pins were resolved for Python 3.11; other versions take the newest releases that fit.
 .venv/installed: pyproject.toml constraints.txt

@@ -14,7 +14,7 @@ RUN useradd --create-home --uid 1000 rtmeg && install -d -o rtmeg /data
 COPY docker/service.toml /etc/rtmeg/service.toml
 USER rtmeg
 WORKDIR /data
-ENV PATH=/opt/rtmeg/bin:$PATH RTMEG_CACHE=/data/cache NUMBA_CACHE_DIR=/data/cache/numba
+ENV PATH=/opt/rtmeg/bin:$PATH RTMEG_CACHE=/data/cache
 EXPOSE 5556 8750
 HEALTHCHECK --interval=10s --timeout=3s --start-period=40s \
   CMD ["python", "-c", "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8750/health', timeout=2)"]

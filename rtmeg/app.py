@@ -22,7 +22,6 @@ from rtmeg.service.allocator import short_collections, steady_allocator
 from rtmeg.service.ending import finish
 from rtmeg.service.markers import read_markers
 from rtmeg.service.positions import receive_positions
-from rtmeg.service.precedence import Precedence
 from rtmeg.service.runtime import Runtime
 from rtmeg.settings.sections import Control
 from rtmeg.threads import one_thread
@@ -91,11 +90,9 @@ class Service:
             host, port = listener.getsockname()[:2]
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
             self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-            precedence = Precedence(lock := threading.RLock())
-            stack.enter_context(precedence.enforced())
-            self.runtime = runtime = Runtime(config, source.name, lock)
+            self.runtime = runtime = Runtime(config, source.name)
             stack.callback(self._close)
-            acquisition = Acquisition(self.runtime, source, self._stop, precedence)
+            acquisition = Acquisition(self.runtime, source, self._stop)
             self.runtime.build()
             if config.record.start:
                 self.runtime.outputs.start_recording(runtime.lock)

@@ -7,7 +7,6 @@ with the block path. On recordings, a second thread prepares the next piece of w
 import contextlib
 import os
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -23,10 +22,6 @@ R = TypeVar("R")
 _lock = threading.Lock()
 _limits = contextlib.ExitStack()
 _users = 0
-
-
-give_way: Callable[[], None] = getattr(os, "sched_yield", lambda: time.sleep(0))
-"""Let another thread that is ready have this core."""
 
 
 @cache

@@ -15,8 +15,6 @@ import hypothesis  # noqa: E402
 import mne  # noqa: E402
 import pytest  # noqa: E402
 
-from rtmeg.methods.twins import TWINS  # noqa: E402
-
 mne.set_log_level("ERROR")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=15
@@ -50,13 +48,6 @@ def sample_path(data):
 @pytest.fixture
 def sample(sample_path):
     return mne.io.read_raw_fif(sample_path, preload=True)
-
-
-@pytest.fixture(autouse=True)
-def _plain_steps():
-    """A service in this process loads the loops, which round otherwise than a command's NumPy."""
-    yield
-    TWINS.clear()
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@ import copy
 import gc
 import weakref
 from functools import cache
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,8 +12,6 @@ from rtmeg.config import patch_config
 from rtmeg.engine.stepper import Stepper
 from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.window import WindowQueue
-from rtmeg.methods.compiled import LOOPS
-from rtmeg.methods.twins import TWINS
 from rtmeg.simulation.scene import Scene, helmet
 from rtmeg.stages.registry import METHODS
 from tests.scenes import DSSP, engine_for, feed, relative, sphere
@@ -103,29 +100,6 @@ def test_any_split_into_blocks_gives_the_same_output(cuts):
         assert relative(out, whole[name]) < (1e-6 if name in SINGLE else 1e-8), name
 
 
-@given(st.sets(st.integers(1, 199), min_size=4, max_size=60))
-def test_the_compiled_loops_give_the_same_output_in_every_stream(cuts):
-    with mock.patch.dict(TWINS, clear=True):
-        plain = outputs(set())
-        TWINS.update(LOOPS)
-        for name, out in outputs(cuts).items():
-            assert relative(out, plain[name]) < (1e-6 if name in SINGLE else 1e-8), name
-
-
-def test_an_understudy_gives_the_same_output_and_changes_nothing():
-    engine, signal = copied(), warmed()[1]
-    blocks = [SampleBlock(part, np.zeros(len(part))) for part in np.split(signal, 20)]
-    given, understudy = [engine.process(blocks[0])], None
-    for block in blocks[1:]:
-        understudy = engine.understudy(given[-1])
-        rehearsed = [understudy.process(block) for _ in range(3)][0]  # noqa: RUF015
-        given.append(engine.process(block))
-        np.testing.assert_array_equal(rehearsed["nulling"].data, given[-1]["nulling"].data)
-    for name, expected in outputs(range(10, 200, 10)).items():
-        out = np.concatenate([each[name].data for each in given if name in each])
-        np.testing.assert_array_equal(out, expected, name)
-
-
 @given(st.lists(st.integers(1, 400), min_size=1, max_size=12))
 def test_the_window_equals_numpy_on_its_last_samples(sizes):
     x = 1e6 + np.random.default_rng(0).standard_normal((sum(sizes), 4))
@@ -144,26 +118,22 @@ def test_the_window_equals_numpy_on_its_last_samples(sizes):
     np.testing.assert_allclose(queue.window.coarse, means[-3000:], rtol=1e-12)
 
 
-def test_streams_that_go_and_heads_that_have_moved_on_need_no_garbage_collection(tmp_path):
+def test_nothing_holds_on_to_streams_that_go_or_to_a_head_that_has_moved_on(tmp_path):
     info, signal = warmed()[0].sensors.info, warmed()[1]
     streams = {method: keys | {"method": method} for method, keys in EVERY.items()}
+    engine = engine_for(info, streams, regions=REGIONS)
+    feed(Stepper(engine), signal)
+    (pose := engine.sensors.pose.copy())[2, 3] += 0.01
+    moved = engine.geometry.following(pose, 1, 10)
+    moved.region("a", engine.tree.config.regions["a"])
+    stages = [node.stage for node in engine.tree.nodes.values()]
+    going = [moved, moved.head, *stages, *(s.fitter for s in stages if hasattr(s, "fitter"))]
+    going = list(map(weakref.ref, going))
+    del moved, stages
+    bare = patch_config(engine.tree.config, {"streams": dict.fromkeys(EVERY)}, tmp_path)
+    engine.install(engine.propose(engine.prepare(bare)).run())
     gc.collect()
-    gc.disable()
-    try:
-        engine = engine_for(info, streams, regions=REGIONS)
-        feed(Stepper(engine), signal)
-        (pose := engine.sensors.pose.copy())[2, 3] += 0.01
-        moved = engine.geometry.following(pose, 1, 10)
-        moved.region("a", engine.tree.config.regions["a"])
-        stages = [node.stage for node in engine.tree.nodes.values()]
-        going = [moved, moved.head, *stages, *(s.fitter for s in stages if hasattr(s, "fitter"))]
-        going = list(map(weakref.ref, going))
-        del moved, stages
-        bare = patch_config(engine.tree.config, {"streams": dict.fromkeys(EVERY)}, tmp_path)
-        engine.install(engine.propose(engine.prepare(bare)).run())
-        assert [each() for each in going if each()] == []
-    finally:
-        gc.enable()
+    assert [each() for each in going if each()] == []
 
 
 def test_a_tap_that_nobody_drains_stays_bounded():

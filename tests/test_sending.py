@@ -1,9 +1,7 @@
-"""Each stream goes out as soon as it is computed, from a thread on another core."""
+"""Each stream goes out as soon as it is computed."""
 
 import contextlib
 import json
-import os
-import sys
 import threading
 
 import numpy as np
@@ -12,16 +10,8 @@ import zmq
 
 from harness.live import FREE_PORTS, Remote, collect, until
 from rtmeg.app import Service
-from rtmeg.client import Client
-from rtmeg.config import load_config, parse_config
-from rtmeg.flow.block import Layout
-from rtmeg.outputs.publisher import Publisher
-from rtmeg.service.runtime import Runtime
+from rtmeg.config import load_config
 from tests.rig import Rig
-
-several_cores = pytest.mark.skipif(
-    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs Linux and two cores"
-)
 
 
 @pytest.fixture
@@ -58,7 +48,7 @@ def test_the_input_goes_out_before_the_streams_and_each_message_once(live, stack
     socket.connect(runtime.outputs.publisher.address)
     socket.subscribe("")
     assert socket.recv_multipart()[0] == b"meta/"
-    source.send(signal[:1000], speed=1)  # at this pace, the block path rehearses
+    source.send(signal[:1000], speed=1)  # at this pace, the block loop polls
     order, seq, count = ["raw", "triggers", "auxiliary", "clean", "rois"], 0, 0
     while count < 1000:
         for name in order:
@@ -86,41 +76,3 @@ def test_after_a_stage_has_failed_every_stream_shows_the_gap_and_counts_on(live,
         (block,) = after[name]
         assert "gap" in block.flags
         assert block.seq == block.first_sample == earlier
-
-
-@several_cores
-def test_the_sending_thread_is_kept_away_only_while_no_refit_runs(live, monkeypatch):
-    runtime, service, source, signal = live
-    service.client("clean")
-    cores, thread, seen = os.sched_getaffinity(0), runtime.outputs.publisher.thread.id, set()
-    rehearse = Runtime.rehearse
-
-    def watched(self):
-        seen.add((idle := rehearse(self), len(os.sched_getaffinity(thread))))
-        return idle
-
-    monkeypatch.setattr(Runtime, "rehearse", watched)
-    until(lambda: source.send(signal[:500], speed=1).size and len(seen) > 1)
-    assert seen == {(True, len(cores) - 1), (False, len(cores))}
-
-
-@several_cores
-def test_a_publisher_moves_its_own_thread_alone_and_keeps_to_the_cores_that_it_is_given(stack):
-    def started():
-        settings = parse_config({"publish": {"zmq": "tcp://127.0.0.1:*"}}).publish
-        publisher = stack.enter_context(contextlib.closing(Publisher(settings)))
-        publisher.describe({"a": Layout("source", ("x",), ("misc",), ("",), 1.0)}, {"a": {}})
-        stack.enter_context(Client("a", publisher.address, timeout=0))
-        until(lambda: publisher.poll() or publisher.thread.id)
-        return publisher.thread
-
-    own, other, cores = started(), started(), os.sched_getaffinity(0)
-    own.keep_away()
-    assert len(cores - os.sched_getaffinity(own.id)) == 1
-    assert os.sched_getaffinity(other.id) == os.sched_getaffinity(0) == cores
-    own.let_go()
-    assert os.sched_getaffinity(own.id) == cores
-    stack.callback(os.sched_setaffinity, 0, cores)
-    os.sched_setaffinity(0, {min(cores)})
-    own.keep_away()
-    assert os.sched_getaffinity(own.id) == {min(cores)}

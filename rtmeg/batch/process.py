@@ -16,7 +16,6 @@ from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
 from rtmeg.config import Config
 from rtmeg.engine.header import header
-from rtmeg.engine.leap import leap, may_leap
 from rtmeg.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent, stream_info
@@ -24,14 +23,12 @@ from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
 from rtmeg.files.text import distinct
 from rtmeg.flow.annotations import FlagAnnotator, with_rejections
-from rtmeg.flow.block import SampleBlock, joined
+from rtmeg.flow.block import SampleBlock
 from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import fill_pose, write_positions
 from rtmeg.stages.common.base import Stage
 
 Parts = dict[str, SampleBlock]
-LEAP_VALUES = 80_000
-"""Longer blocks would no longer fit in a core's cache."""
 
 
 @dataclass
@@ -84,26 +81,11 @@ class Run:
 
     def run(self, progress: Progress) -> None:
         self._follow_tree()
-        waiting: list[Parts] = []
-        room = 0.0
         for parts in self.input.blocks(self._stepper.block_size, progress):
-            raw = parts["raw"]
-            if waiting and (raw.flags or len(raw.data) > room):
-                self._leap(waiting)
-                waiting = []
-            room = (room if waiting else self._room()) - len(raw.data)
-            if raw.flags or room < 0:
-                self._step(parts)
-            else:
-                waiting.append(parts)
-        self._leap(waiting)
+            self._step(parts)
         for held in self._stepper.finish():
             self._keep(held)
         self._note_headers()
-
-    def _room(self) -> float:
-        room = min(self._stepper.room, self.replay.room, LEAP_VALUES / len(self.engine.sensors))
-        return room if room > 0 and may_leap(self.engine.tree) else 0
 
     def _step(self, parts: Parts) -> None:
         if self.replay.due:
@@ -111,34 +93,16 @@ class Run:
             for held in self.replay.repeat():
                 self._keep(held)
             self._follow_tree()
-        self._cue(parts, self.engine.position)
+        self._cue(parts)
         self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
         self.trajectory.note(len(parts["raw"].data))
 
-    def _leap(self, waiting: list[Parts]) -> None:
-        """The same as a step for each."""
-        engine, start = self.engine, self.engine.position
-        blocks = len(waiting) > 1 and leap(engine, joined([parts["raw"] for parts in waiting]))
-        if not blocks:
-            for parts in waiting:
-                self._step(parts)
-            return
-        self._keep(blocks)
-        further, done = len(blocks) <= len(engine.tree.nodes), 0
-        for parts in waiting:
-            self._cue(parts, start + done)
-            rows = slice(done, done := done + len(parts["raw"].data))
-            if further:
-                pieces = {name: block.part(rows) for name, block in blocks.items()}
-                engine.pass_down(pieces)
-                parts |= {name: each for name, each in pieces.items() if name not in blocks}
-            self._keep(parts)
-        self._stepper.refit()
-
-    def _cue(self, parts: Parts, position: int) -> None:
-        """Tell the engine of the markers and the triggers within the block at `position`."""
+    def _cue(self, parts: Parts) -> None:
+        """Tell the engine of the markers and the triggers within the next block."""
         engine, stamps, markers = self.engine, parts["raw"].timestamps, self._markers
-        while markers and (at := round(markers[0][0] * engine.sfreq) - position) < len(stamps):
+        while markers and (at := round(markers[0][0] * engine.sfreq) - engine.position) < len(
+            stamps
+        ):
             engine.mark(markers.popleft()[2], float(stamps[max(0, at)]))
         if triggers := parts.get("triggers"):
             engine.triggered(self.input.aligner.layouts["triggers"].channels, triggers)

@@ -1,7 +1,6 @@
 """What an operator did during a recording, done again as the recording is processed."""
 
 import contextlib
-import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -50,11 +49,6 @@ class Replay:
     @property
     def due(self) -> bool:
         return bool(self._due) and self._due[0][0] <= self._engine.position
-
-    @property
-    def room(self) -> float:
-        """Samples until the next is due."""
-        return self._due[0][0] - self._engine.position if self._due else math.inf
 
     def repeat(self) -> Iterator[dict[str, SampleBlock]]:
         """Do what is due. It yields the blocks that replaced streams had held back."""

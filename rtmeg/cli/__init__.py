@@ -9,18 +9,9 @@ from rtmeg.cli.signals import stop_on_signals
 from rtmeg.errors import RtmegError
 
 
-def _hide_numba() -> None:
-    """MNE would load it for every command, and compile in the middle of a run.
-
-    The service takes the bar away when it loads its own loops.
-    """
-    os.environ.setdefault("MNE_USE_NUMBA", "false")
-    sys.modules.setdefault("numba", None)  # type: ignore[arg-type]
-
-
 def main() -> None:
     stop_on_signals()
-    _hide_numba()
+    os.environ.setdefault("MNE_USE_NUMBA", "false")  # MNE would compile in the middle of a run
     gc.set_threshold(20_000)  # collections would take a sixth of the imports' time
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("rtmeg").setLevel(logging.INFO)

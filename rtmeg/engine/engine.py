@@ -1,8 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +25,6 @@ from rtmeg.flow.block import (
 from rtmeg.flow.description import Description
 from rtmeg.flow.past import Past
 from rtmeg.flow.position import Position
-from rtmeg.flow.window import WindowQueue
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import FOLLOWED_M
 from rtmeg.geometry.sensors import Sensors
@@ -39,7 +36,7 @@ from rtmeg.stages.common.spatial import SpatialStage
 from rtmeg.stages.registry import refuse_past
 from rtmeg.tracking.locator import Locator
 from rtmeg.tracking.status import head_warnings
-from rtmeg.tracking.tracker import HeadJob, Outcome, Tracker, make_locator
+from rtmeg.tracking.tracker import HeadJob, Outcome, make_locator
 
 DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
@@ -200,31 +197,6 @@ class Engine:
         if name in self.tree.queues and not out.flags & UNRELIABLE:
             self.tree.queues[name].add(out.data)
         return out
-
-    def understudy(self, last: Mapping[str, SampleBlock]) -> "Engine":
-        """One that goes through the same code and matrices, with no effect on this one.
-
-        Its temporal stages only repeat their blocks in `last`.
-        """
-        double, tree = copy(self), self.tree
-        nodes = {name: node.understudy(last.get(name)) for name, node in tree.nodes.items()}
-        tracker, queues = Tracker(tree.geometry.head, None), {"raw": WindowQueue(1, self.sfreq)}
-        double.tree = replace(tree, nodes=nodes, tracker=tracker, queues=queues)
-        double.screen = Screen(self.sensors.noise, self.sfreq)
-        double.screen.install(self.diagnosis.predictor, self.bads)
-        double.screen.enabled, double._changed, double.refusal = self.screen.enabled, set(), None
-        return double
-
-    def undisturbed(self) -> int:
-        """How many more samples can come before a refit is due, if they hold nothing new."""
-        nodes = self.tree.nodes.values()
-        asked = any(node.stage.forced or node.stage.forgetful for node in nodes)
-        if asked or self._changed or self.refusal or self.screen.failing or self._behind:
-            return 0
-        if self.tree.tracker.locator or not all(s.calm is not None for s in self._spatial):
-            return 0
-        left_s = self._schedule.left_s(self.time, self._interval_s())
-        return min(int(left_s * self.sfreq + 1e-6), *(q.room for q in self.tree.queues.values()))
 
     def _interval_s(self) -> float:
         interval = self.tree.config.refit.interval_s

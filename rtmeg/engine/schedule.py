@@ -22,10 +22,6 @@ class Schedule:
     def periodic(self, now: float, interval: float) -> bool:
         return now - self._last >= min(self._step, interval) - 1e-9
 
-    def left_s(self, now: float, interval: float) -> float:
-        """Until the next periodic refit."""
-        return self._last + min(self._step, interval) - now
-
     def may_hurry(self, now: float) -> bool:
         return self._tokens + URGENT_PER_S * (now - self._last) >= 1
 

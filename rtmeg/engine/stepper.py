@@ -36,18 +36,9 @@ class Stepper:
         blocks = engine.process(block, auxiliary)
         measurement = engine.head_due()  # it takes less than a block's time
         self.position = measurement and engine.install_head(measurement.run())
-        self.refit()
+        if not self._result and (job := engine.due()):
+            self._result, self._ready = job.run(), engine.position + self._delay
         return blocks
-
-    def refit(self) -> None:
-        """Run one if it is due."""
-        if not self._result and (job := self.engine.due()):
-            self._result, self._ready = job.run(), self.engine.position + self._delay
-
-    @property
-    def room(self) -> int:
-        """How many samples may come as one leap, after which `refit` must be called."""
-        return 0 if self._result else self.engine.undisturbed()
 
     def finish(self) -> Iterator[dict[str, SampleBlock]]:
         """What is still held back at the end, cleaned with the last refit."""

@@ -8,7 +8,7 @@ from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.config import Config
 from rtmeg.errors import RtmegError
-from rtmeg.flow.block import Layout, SampleBlock
+from rtmeg.flow.block import Layout
 from rtmeg.flow.window import WindowQueue
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry, same_head
@@ -25,25 +25,11 @@ from rtmeg.tracking.tracker import Tracker, make_locator
 UNITS = {"mag": "T", "grad": "T/m"}
 
 
-class Echo(Stage):
-    """Gives the same block each time."""
-
-    def __init__(self, block: SampleBlock | None) -> None:
-        self._block = block
-
-    def process(self, block: SampleBlock) -> SampleBlock | None:
-        return self._block
-
-
 @dataclass(frozen=True, eq=False)
 class Node:
     name: str
     settings: Stream
     stage: Stage
-
-    def understudy(self, last: SampleBlock | None) -> "Node":
-        stage = self.stage.double() if isinstance(self.stage, SpatialStage) else Echo(last)
-        return Node(self.name, self.settings, stage)
 
 
 @dataclass(frozen=True, eq=False)

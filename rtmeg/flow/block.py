@@ -38,9 +38,6 @@ class SampleBlock(NamedTuple):
         """The block that a stage makes of this one."""
         return SampleBlock(data, self.timestamps, flags, self.lost, revision)
 
-    def part(self, rows: slice) -> "SampleBlock":
-        return self._replace(data=self.data[rows], timestamps=self.timestamps[rows])
-
 
 def joined(blocks: Sequence[SampleBlock]) -> SampleBlock:
     """With the flags of the first."""

@@ -13,11 +13,6 @@ class DelayLine:
         self._blocks: deque[SampleBlock] = deque()
         self._held = 0
 
-    def __copy__(self) -> "DelayLine":
-        double = DelayLine(self._delay)
-        double._blocks, double._held = self._blocks.copy(), self._held
-        return double
-
     def add(self, block: SampleBlock) -> None:
         self._blocks.append(block)
         self._held += len(block.data)

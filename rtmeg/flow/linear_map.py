@@ -8,13 +8,11 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.twins import twinned
 
 LARGE = 32
 """An operator with this many patterns is worth applying in single precision."""
 
 
-@twinned
 def mapped(samples: Array, filters: Array, patterns: Array | None, keep: bool) -> Array:
     out: Array = samples @ filters.T
     if patterns is not None:
@@ -24,7 +22,6 @@ def mapped(samples: Array, filters: Array, patterns: Array | None, keep: bool) -
     return out
 
 
-@twinned
 def mapped_about(
     samples: Array, centre: Array, level: Array, filters: Array, patterns: Array
 ) -> Array:

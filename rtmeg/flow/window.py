@@ -179,11 +179,6 @@ class WindowQueue:
     def full(self) -> bool:
         return self._queued >= self._full
 
-    @property
-    def room(self) -> int:
-        """How many more samples it takes before it is full."""
-        return int(self._full) - 1 - self._queued
-
     def snapshot(self) -> tuple[Window, list[Array], int]:
         """The window, and the arguments with which to extend it."""
         return self.window, list(self._queue), self._position

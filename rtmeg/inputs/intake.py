@@ -77,11 +77,6 @@ class Intake:
                 name: SampleBlock(x[start:stop], stamps, flags, lost) for name, x in parts.items()
             }
 
-    def rehearse(self, samples: Array, timestamps: Array) -> None:
-        """Go through the code of `blocks` with the chunk that it had last, to no effect."""
-        double = Intake(self.aligner, self.sfreq, self.finder.tolerance_s, self._longest)
-        list(double.blocks(samples.copy(), timestamps.copy()))  # a source makes such copies too
-
     def _gaps(self, timestamps: Array) -> dict[int, int]:
         if gaps := self.finder(timestamps):
             self._missing += sum(gaps.values())

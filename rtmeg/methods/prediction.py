@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.twins import twinned
 
 JUMP = 25.0
 """Prediction error, in standard deviations, from which a channel is examined."""
@@ -26,13 +25,11 @@ FLOOR = 0.3
 look perfectly predictable."""
 
 
-@twinned
 def largest_score(samples: Array, mean: Array, filters: Array) -> float:
     scores = np.subtract(samples, mean, out=np.empty(samples.shape, np.float32)) @ filters.T
     return float(max(scores.max(), -scores.min()))
 
 
-@twinned
 def strays(
     centred: Array, precision: Array, spread: Array, most: int, limit: float
 ) -> tuple[Array, Array]:
@@ -74,13 +71,6 @@ class Predictor:
     """The same for sums over groups of channels."""
     spread: Array
     """Standard deviation of each channel's prediction error; 0 for those left out."""
-
-    def explains(self, samples: Array) -> bool:
-        """Whether `oddest` finds nothing, however the `samples` are cut."""
-        return (
-            largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP
-            or largest_score(samples, self.mean, self.scores) < JUMP
-        )
 
     def oddest(self, samples: Array) -> int | None:
         """The sample in which a channel strays most, if that is by `JUMP` deviations."""

@@ -13,9 +13,7 @@ from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.outputs import wire
 from rtmeg.outputs.doorkeeper import keep_door
 from rtmeg.outputs.keys import client_keys, read_key
-from rtmeg.outputs.sending_thread import SendingThread
 from rtmeg.settings.sections import Publish
-from rtmeg.threads import give_way
 
 QUEUE_MESSAGES = 2000
 """Beyond this many, a slow subscriber's messages are dropped; it sees that in `seq`."""
@@ -27,7 +25,6 @@ class Publisher:
 
     def __init__(self, settings: Publish) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self.thread = SendingThread(self._context)
         self._socket = self._context.socket(zmq.XPUB)
         self._send_frame = super(zmq.Socket, self._socket).send  # without pyzmq's wrapper
         self._run = uuid.uuid4().hex[:12]
@@ -89,7 +86,6 @@ class Publisher:
             event = self._socket.recv()
             if event[:1] == b"\1":
                 self._prefixes.add(event[1:])
-                self.thread.find()
                 greet = True
             elif event[:1] == b"\0":
                 self._prefixes.discard(event[1:])
@@ -99,20 +95,9 @@ class Publisher:
 
     def send(self, name: str, block: SampleBlock, labels: Sequence[str] = ()) -> None:
         """ZeroMQ's own thread takes it from here, while the caller goes on."""
-        if frames := self.encode(name, block, labels):
-            self._send(frames)
+        if name in self._wanted:
+            self._send(self._encoders[name].frames(block, labels))
         self._encoders[name].count(block)
-
-    def encode(
-        self, name: str, block: SampleBlock, labels: Sequence[str] = ()
-    ) -> wire.Frames | None:
-        """The message that `send` would send, if any."""
-        return self._encoders[name].frames(block, labels) if name in self._wanted else None
-
-    def make_room(self) -> None:
-        """Call it after a block's last `send`: ZeroMQ's thread may be waiting for this core."""
-        if self._wanted:
-            give_way()
 
     def samples(self, name: str) -> int:
         """How many samples of this stream have been published."""

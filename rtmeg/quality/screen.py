@@ -10,7 +10,6 @@ from rtmeg.limits import ABSURD
 from rtmeg.methods.filters import held
 from rtmeg.methods.linalg import best_correlation
 from rtmeg.methods.prediction import JUMP, Predictor, independent_predictor
-from rtmeg.methods.twins import twinned
 
 REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""
@@ -39,7 +38,6 @@ class Suspect:
     strikes: int = 0
 
 
-@twinned
 def all_usable(samples: Array, limit: float, padding: bool) -> bool:
     """With `padding`, a row of zeros is not: no set of sensors reads exactly nothing."""
     # The sum of squares is the quicker test, and seldom fails for samples that are right.
@@ -113,22 +111,6 @@ class Screen:
             filled = np.where(valid, block.data, data + (0 if self._steps is None else self._steps))
             raw = block.carrying(filled, flags | {REPAIRED})
         return raw, block.carrying(data, flags | ({REPAIRED} if repaired else set()))
-
-    def untouched(self, block: SampleBlock) -> SampleBlock | None:
-        """What the streams would read, if no part of `block` needs a closer look. It has no effect.
-
-        `skip` then takes the place of a call.
-        """
-        data = block.data if self._steps is None else block.data - self._steps
-        if self._suspects or not all_usable(block.data, ABSURD, self.enabled):
-            return None
-        if self.enabled and not (self._predictor and self._predictor.explains(data)):
-            return None
-        return block._replace(data=data)
-
-    def skip(self, screened: SampleBlock) -> None:
-        self.position += len(screened.data)
-        self._last = screened.data[-1]
 
     def _sound(self, given: Array, data: Array) -> bool:
         """`data` is `given` without the steps that are known."""

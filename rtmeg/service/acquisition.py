@@ -4,7 +4,6 @@ import contextlib
 import logging
 import threading
 import time
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from rtmeg.inputs.source import AbsentError, LostError, Marker, Notice, SkippedE
 from rtmeg.limits import STALL_S
 from rtmeg.service.allocator import release_memory
 from rtmeg.service.pacer import Pacer
-from rtmeg.service.precedence import DELIVERY_S, Precedence
 from rtmeg.service.runtime import Runtime, State
 
 log = logging.getLogger(__name__)
@@ -32,25 +30,17 @@ SYNCHRONISE_S = 2.0
 class Acquisition:
     """Reads the MEG stream into the runtime. `run` raises only if `input.wait_s` runs out."""
 
-    def __init__(
-        self, runtime: Runtime, source: Source, stop: threading.Event, precedence: Precedence
-    ) -> None:
-        self._precedence = precedence
+    def __init__(self, runtime: Runtime, source: Source, stop: threading.Event) -> None:
         self._runtime, self._source, self._stop = runtime, source, stop
         self._name = source.name
         self._intake: Intake | None = None
         self._meters: list[RateMeter] = []
         """On the timestamps, and on the times of arrival."""
-        self._taken: tuple[Array, Array] | None = None
-        """The last chunk, if the present intake has accepted it."""
-        self._rehearsed = False
-        """Whether this thread has been awake for the chunk at hand."""
         self._said = ""
         self._start = time.monotonic()
 
     def run(self) -> None:
         runtime = self._runtime
-        self._precedence.take()
         while not self._stop.is_set():
             config = runtime.config
             try:
@@ -113,42 +103,23 @@ class Acquisition:
         intake = Intake(runtime.aligner, sfreq, runtime.config.input.gap_tolerance_s, longest)
         if self._intake and runtime.outputs.publisher.samples("raw"):
             intake.resume(self._intake)
-        self._intake, self._taken = intake, None
+        self._intake = intake
         # rtmeg's own player may be told to run fast, and its timestamps show the true rate.
         self._meters = [RateMeter(sfreq) for _ in range(1 if description.exact else 2)]
         runtime.notes.hold("rate", None)
         self._source.start()
         runtime.counters.connections += 1
         self._report(self._absent(), f"Connected to '{self._name}'; no sample has come yet.")
-        try:
-            self._pump(intake)
-        finally:
-            self._precedence.release()
-
-    def _pull(self, timeout: float) -> tuple[Array, Array]:
-        """The other threads run while this one waits."""
-        if timeout:
-            self._precedence.release()
-        chunk = self._source.pull(timeout)
-        self._precedence.claim()
-        return chunk
-
-    def _rehearse(self, intake: Intake) -> bool:
-        self._rehearsed = self._runtime.rehearse()
-        if self._rehearsed and self._taken:
-            intake.rehearse(*self._taken)
-        return self._rehearsed
+        self._pump(intake)
 
     def _pump(self, intake: Intake) -> None:
         runtime, source = self._runtime, self._source
         synchronised = heard = time.perf_counter()
         awake = runtime.config.input.stay_awake
-        pull = Pacer(self._pull, partial(self._rehearse, intake)).pull if awake else self._pull
-        # After a rehearsed chunk, the chores wait while ZeroMQ and the subscribers need the cores.
-        owed: tuple[Array, float] | None = None
+        pull = Pacer(source.pull, lambda: runtime.worker.idle).pull if awake else source.pull
         while not self._stop.is_set():
             try:
-                samples, timestamps = self._pull(DELIVERY_S) if owed else pull(POLL_S)
+                samples, timestamps = pull(POLL_S)
             except SkippedError as error:
                 intake.miss(error.count)
                 runtime.counters.missing += error.count
@@ -158,17 +129,10 @@ class Acquisition:
                 if news := source.news():
                     self._pass_on(news)
             now = time.perf_counter()
-            if owed:
-                runtime.dispatch()
-                self._measure(*owed)
-                owed = None
             if len(timestamps):
                 heard = now
                 self._take(intake, samples, timestamps, now)
-                if self._rehearsed:
-                    owed, self._rehearsed = (timestamps, now), False
-                else:
-                    self._measure(timestamps, now)
+                self._measure(timestamps, now)
             elif now - heard > STALL_S:
                 intake.interrupt()
                 if not runtime.problem and not self._said:
@@ -202,7 +166,6 @@ class Acquisition:
         settings = runtime.config.input
         assert runtime.aligner
         intake.aligner, intake.finder.tolerance_s = runtime.aligner, settings.gap_tolerance_s
-        self._taken = None
         counters.received += len(timestamps)
         counters.backlog = self._source.backlog()
         try:
@@ -210,9 +173,8 @@ class Acquisition:
                 self._drop(intake, samples, timestamps)
             else:
                 for parts in intake.blocks(samples, timestamps):
-                    if not runtime.deliver(parts, now, intake.aligner, self._rehearsed):
+                    if not runtime.deliver(parts, now, intake.aligner):
                         intake.lose(len(parts["raw"].timestamps))
-                self._taken = samples, timestamps
         except RtmegError as error:  # implausible amplitudes, which the next chunk may not have
             intake.refuse(timestamps)
             if not runtime.problem or runtime.problem[0] != "error":

@@ -23,21 +23,18 @@ def steady_allocator() -> None:
 
 @contextlib.contextmanager
 def short_collections() -> Iterator[None]:
-    """A full collection stalls several blocks, so in this context only `release_memory` runs one.
+    """The garbage collector skips all that exists by now, such as the libraries' own objects.
 
-    All that exists by now is left out even of those.
+    A full collection would otherwise stall about ten blocks.
     """
-    thresholds = gc.get_threshold()
     gc.freeze()
-    gc.set_threshold(700, 10, 2**31 - 1)
     try:
         yield
     finally:
-        gc.set_threshold(*thresholds)
+        gc.unfreeze()
 
 
-def release_memory(cycles: bool = True) -> None:
+def release_memory() -> None:
     """Give back what replaced stages and closed connections held."""
-    if cycles:
-        gc.collect()
+    gc.collect()
     _glibc("malloc_trim", 0)

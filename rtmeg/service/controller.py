@@ -9,7 +9,7 @@ import numpy as np
 
 from rtmeg.config import Config, patch_config, paths_in
 from rtmeg.engine.engine import Engine
-from rtmeg.engine.tree import Tree, same_geometry
+from rtmeg.engine.tree import Tree
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.flow.annotations import NOTE
 from rtmeg.geometry.sensors import Sensors, load_sensors
@@ -51,8 +51,8 @@ class Controller:
                     self._replace_sensors(config, runtime.engine, discard)
                 else:
                     self._replace_tree(config, runtime.engine, discard)
-            finally:  # stages form no cycles, but a geometry does
-                release_memory(cycles=sensors or not same_geometry(config, old))
+            finally:
+                release_memory()
         return config
 
     def _replace_tree(self, config: Config, engine: Engine, discard: bool | None) -> None:

@@ -133,7 +133,6 @@ class Outputs:
 
     def follow(self, blocks: Mapping[str, SampleBlock]) -> None:
         """The rest of `send`, for blocks that the publisher has had one by one."""
-        self.publisher.make_room()
         for name, (_, outlet) in self._outlets.items():
             if block := blocks.get(name):
                 outlet.push(block.data, block.timestamps)

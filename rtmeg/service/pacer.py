@@ -2,9 +2,10 @@
 
 After a few idle milliseconds a core has gone to sleep and its caches are cold, and a block then
 takes several times as long. So where blocks come at a steady pace, the block path wakes a little
-early, runs through its motions, and polls until the block is there.
+early, and polls until the block is there.
 """
 
+import os
 import statistics
 import time
 from collections import deque
@@ -12,24 +13,25 @@ from collections.abc import Callable
 from operator import sub
 
 from rtmeg.arrays import Array
-from rtmeg.threads import give_way
 
-LEAD_S, PATIENCE_S = 0.0013, 0.0007
-"""The thread wakes this long before blocks come at the earliest, which a rehearsal needs, and
-polls until this long after they come at the latest."""
+LEAD_S, PATIENCE_S = 0.0005, 0.0007
+"""The thread wakes this long before blocks come at the earliest, and polls until this long
+after they come at the latest."""
 WIDEST_S = 0.0015
 """Of a sender's jitter, this much is spent polling."""
 SHORTEST_PERIOD_S = 0.006
 """Closer blocks keep the core warm by themselves."""
 
 Pull = Callable[[float], tuple[Array, Array]]
+give_way: Callable[[], None] = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class Pacer:
-    """`rehearse` warms the caches, or tells that this time it is better not to poll."""
+    """It polls only while a core is `free`: a thread that polls can lose its core to a refit for
+    milliseconds, whereas one that wakes gets a core at once."""
 
-    def __init__(self, pull: Pull, rehearse: Callable[[], bool]) -> None:
-        self._pull, self._rehearse = pull, rehearse
+    def __init__(self, pull: Pull, free: Callable[[], bool]) -> None:
+        self._pull, self._free = pull, free
         self._arrivals: deque[float] = deque(maxlen=32)
         self._period, self._unmeasured = 0.0, 0
 
@@ -37,7 +39,9 @@ class Pacer:
         """The next chunk, exactly as soon as a plain pull would give it, or sooner."""
         chunk = self._pull_when_due(timeout)
         now = time.perf_counter()
-        if len(chunk[1]) and (not self._arrivals or now - self._arrivals[-1] > 2 * LEAD_S):
+        if len(chunk[1]) and (
+            not self._arrivals or now - self._arrivals[-1] > SHORTEST_PERIOD_S / 2
+        ):
             self._arrivals.append(now)  # but not for the rest of a chunk that came in pieces
             self._unmeasured += 1
         return chunk
@@ -59,7 +63,7 @@ class Pacer:
             return self._pull(timeout)
         if len((chunk := self._pull(rest))[1]):
             return chunk
-        polling = self._rehearse()
+        polling = self._free()
         while polling and time.perf_counter() < expected[1] + PATIENCE_S:
             if len((chunk := self._pull(0.0))[1]):
                 return chunk

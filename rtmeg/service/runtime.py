@@ -12,7 +12,7 @@ import numpy as np
 
 from rtmeg import clock
 from rtmeg.config import Config
-from rtmeg.engine.engine import Engine, Ready
+from rtmeg.engine.engine import Engine
 from rtmeg.engine.job import Result
 from rtmeg.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
@@ -25,7 +25,6 @@ from rtmeg.inputs.source import Marker
 from rtmeg.limits import STALL_S
 from rtmeg.outputs.recorder import Recorder
 from rtmeg.service.actions import Actions
-from rtmeg.service.loops import load_loops
 from rtmeg.service.notes import Notes
 from rtmeg.service.outputs import Outputs
 from rtmeg.service.protocol import ProtocolRun
@@ -54,16 +53,6 @@ class Counters:
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
 
 
-def _computed(
-    engine: Engine, parts: Mapping[str, SampleBlock], ready: Ready
-) -> dict[str, SampleBlock]:
-    """The blocks of the input and of all streams, each of which goes to `ready` at once."""
-    blocks = {**parts, "raw": engine.admit(parts["raw"], parts.get("auxiliary"))}
-    for name, block in blocks.items():
-        ready(name, block)
-    return blocks | engine.derive(ready)
-
-
 class Runtime:
     """One engine with its outputs and its worker.
 
@@ -71,10 +60,10 @@ class Runtime:
     a new config and a new source, and is taken before `lock`.
     """
 
-    def __init__(self, config: Config, input_name: str, lock: threading.RLock) -> None:
+    def __init__(self, config: Config, input_name: str) -> None:
         self.config = config
         self.input_name = input_name
-        self.lock = lock
+        self.lock = threading.RLock()
         self.changing = threading.Lock()
         self.outputs = Outputs(config)
         self.worker = Worker(self.lock, self._install, "refit")
@@ -95,14 +84,11 @@ class Runtime:
         self._running_until = 0.0
         self._closed = False
         self._timed = 0
-        self._last: Mapping[str, SampleBlock] = {}
-        self._understudy: Engine | None = None
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
         if self.config.input.sensors:
             sensors = load_sensors(self.config.input)
-            load_loops(len(sensors))
             try:
                 engine = Engine(self.config, sensors, sensors.info["sfreq"])
             except RateError:
@@ -117,7 +103,6 @@ class Runtime:
         with self.changing:
             engine, sensors = self.engine, self._sensors_for(description)
             aligner = Aligner(description, sensors, self.config.input)
-            load_loops(len(sensors))
             if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
                 engine = Engine(self.config, sensors, description.sfreq)
             with self.lock:
@@ -147,7 +132,6 @@ class Runtime:
     def describe(self) -> None:
         """Tell the outputs what the streams are now. Call it under `lock`; then `renew_outlets`."""
         assert self.engine
-        self._last, self._understudy = {}, None
         extras = (
             self.aligner.layouts
             if self.aligner
@@ -178,13 +162,8 @@ class Runtime:
             self.protocol.end(cause)
             self.notes.report(f"The protocol has ended early, as {cause}.")
 
-    def deliver(
-        self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner, rehearsed: bool
-    ) -> bool:
-        """The block path. False if the channels have changed since `by` aligned these `parts`.
-
-        For a block that was `rehearsed`, `dispatch` must follow.
-        """
+    def deliver(self, parts: Mapping[str, SampleBlock], arrival: float, by: Aligner) -> bool:
+        """The block path. False if the channels have changed since `by` aligned these `parts`."""
         raw, counters = parts["raw"], self.counters
         with self.lock:
             assert self.engine and self.aligner
@@ -192,7 +171,10 @@ class Runtime:
                 return False
             if triggers := parts.get("triggers"):
                 self.engine.triggered(by.layouts["triggers"].channels, triggers)
-            blocks = _computed(self.engine, parts, self.outputs.publisher.send)
+            blocks = {**parts, "raw": self.engine.admit(raw, parts.get("auxiliary"))}
+            for name, block in blocks.items():
+                self.outputs.publisher.send(name, block)
+            blocks |= self.engine.derive(self.outputs.publisher.send)
             self.outputs.follow(blocks)
             counters.latencies.append(time.perf_counter() - arrival)
             counters.processed += len(raw.timestamps)
@@ -202,16 +184,8 @@ class Runtime:
                 recorder.add(blocks | {"raw": blocks["raw"]._replace(data=raw.data)})
             if self.protocol:
                 self.protocol.step(blocks)
-            self._last = blocks
-            if not rehearsed:
-                self._dispatch()
-                self.outputs.publisher.thread.let_go()  # a thread that sleeps may wake on any core
-        return True
-
-    def dispatch(self) -> None:
-        """Start the refit and the fit of the head, if they are due."""
-        with self.lock:
             self._dispatch()
+        return True
 
     def mark(self, marker: Marker) -> None:
         with self.lock:
@@ -225,24 +199,6 @@ class Runtime:
             self.outputs.send(blocks)
             if recorder := self.outputs.recorder:
                 recorder.add(blocks)
-
-    def rehearse(self) -> bool:
-        """Go through the block path's code without any output, to warm the caches.
-
-        False during a refit. A thread that polls may then lose its core to the worker for
-        milliseconds, whereas one that wakes gets a core at once.
-        """
-        publisher = self.outputs.publisher
-        with self.lock:
-            idle = self.worker.idle
-            if idle and self.head_worker.idle and not self.changing.locked():
-                publisher.thread.keep_away()
-            else:  # on two cores, it would have to wait behind that work
-                publisher.thread.let_go()
-            if idle and self.engine and self._last:
-                self._understudy = self._understudy or self.engine.understudy(self._last)
-                _computed(self._understudy, {"raw": self.engine.screened}, publisher.encode)
-        return idle
 
     def _dispatch(self) -> None:
         if self.worker.idle and self.engine and (job := self.engine.due()):
@@ -263,7 +219,6 @@ class Runtime:
         assert self.engine
         before = self.engine.bads
         self.engine.install(result)
-        self._understudy = None
         if self.engine.bads != before:
             log.warning("bad channels: %s", self.engine.bad_channels() or "none")
             self.outputs.announce()

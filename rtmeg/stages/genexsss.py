@@ -1,5 +1,6 @@
 """`genexsss`: exSSS about any centre (Özkurt 2009)."""
 
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,6 @@ from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
 from rtmeg.geometry import multipoles
 from rtmeg.geometry.head import HeadModel
-from rtmeg.memo import cached_method
 from rtmeg.methods import exsss
 from rtmeg.settings.base import Point
 from rtmeg.stages.common.base import Context, Report
@@ -38,7 +38,7 @@ class GenexsssFitter(WeightedFitter):
     def __init__(self, settings: Genexsss, context: Context) -> None:
         super().__init__(settings, context)
         self._centre = np.array(settings.center_mm) / 1e3
-        self._expansion = cached_method(self._expand, 1)
+        self._expansion = lru_cache(1)(self._expand)
 
     def _shift(self, head: HeadModel) -> float:
         if (shift := float(np.linalg.norm(self._centre - head.origin))) >= head.sensor_radius:

@@ -1,12 +1,10 @@
 """Notice interference that the present operator does not know."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.twins import twinned
 
 SPAN_S = 0.01
 """The residual's power is averaged over this long."""
@@ -52,7 +50,6 @@ def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
     return both
 
 
-@twinned
 def highest_means(
     out: Array, level: Array, whiten: Array, known: Array, earlier: Array, beyond: int, leak: float
 ) -> tuple[float, float, float]:
@@ -102,20 +99,10 @@ class OnsetDetector:
         self._since: int | None = None
         self._until = 0
 
-    def __copy__(self) -> Self:
-        double = object.__new__(type(self))
-        vars(double).update(vars(self), _powers=self._powers.copy())
-        return double
-
     @property
     def raised(self) -> bool:
         """Whether a refit is wanted."""
         return self._since is not None
-
-    @property
-    def calm(self) -> tuple[bool, ...] | None:
-        """Its state; None while it flags blocks."""
-        return None if self.raised or self.position < self._until else (self.leaking, self.surging)
 
     def step(self, test: OnsetTest | None, out: Array, level: Array | None) -> bool:
         """Whether this block of output, whose mean should be `level`, may hold artifact."""

@@ -19,7 +19,6 @@ from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import Bands, band_covariances
 from rtmeg.methods.linalg import principal
-from rtmeg.methods.twins import twinned
 
 LOOK_BACK_S = 0.256
 """A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""
@@ -47,7 +46,6 @@ class Estimator:
     """F (r, r) such that `F Fᵀ` is the background's covariance, which bounds the estimate's."""
 
 
-@twinned
 def restored(
     samples: Array,
     filters: Array,

@@ -3,9 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import dataclass
-from typing import Self
 
 from rtmeg.arrays import Array
 from rtmeg.flow.block import ONSET, WARMING_UP, SampleBlock
@@ -87,17 +85,6 @@ class CancellingStage(SpatialStage):
     def flush(self) -> SampleBlock | None:
         held = self._line.take(everything=True) if self._line else None
         return held and super().process(held)
-
-    @property
-    def calm(self) -> tuple[bool, ...] | None:
-        return None if self._line or super().calm is None else self._behind.calm
-
-    def double(self) -> Self:
-        double = super().double()
-        double._behind, double._tail = copy(self._behind), copy(self._tail)
-        double._ahead = copy(self._ahead) if self._line else double._behind
-        double._line = copy(self._line)
-        return double
 
     def report(self) -> Report:
         report = super().report()

@@ -1,7 +1,7 @@
 """Fits at work that filter their references in time before they subtract them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,11 +75,6 @@ class Restored(Applied):
         if tail:
             references = np.concatenate(tail)[-self._reach :] @ operator.reads - centre
             self._sums[-len(references) :] = np.cumsum(references, axis=0)
-
-    def __copy__(self) -> Self:
-        double = object.__new__(type(self))
-        vars(double).update(vars(self), _sums=self._sums.copy())
-        return double
 
     def map(self, samples: Array) -> Array:
         if self._end + len(samples) > len(self._sums):

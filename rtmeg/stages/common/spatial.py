@@ -3,9 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any
 
 import mne
 import numpy as np
@@ -17,7 +16,6 @@ from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.geometry.records import Amendment, Changes, recorded
-from rtmeg.methods.twins import twinned
 from rtmeg.settings.stream import Stream
 from rtmeg.stages.common.base import Arrays, Context, Method, Report, Stage
 
@@ -158,19 +156,6 @@ def _offset(fit: Fit, previous: Fit | None, upstream: Upstream, layout: Layout) 
     return np.asarray(before - level)
 
 
-@twinned
-def shifted(out: Array, offsets: Array, done: int, length: int) -> None:
-    """Adds to `out` an offset that moves from `offsets[1]` to `offsets[0]` in `length` samples.
-
-    `done` of them came before.
-    """
-    if done >= length:
-        out += offsets[0]
-    else:
-        shares = np.minimum(np.arange(done + 1, done + len(out) + 1) / length, 1)
-        out += np.column_stack([shares, 1 - shares]) @ offsets
-
-
 class Applied:
     """A fit at work. With `centred`, an output without a level yet starts at zero."""
 
@@ -208,13 +193,16 @@ class Applied:
         self._uncentred = CENTRED_SAMPLES
 
     def shift(self, out: Array) -> Array:
-        """Add the offset to what `map` has just given."""
-        out = np.ascontiguousarray(out, float)  # or the loop would write to a copy
+        """Add the offset, in place, to what `map` has just given."""
         if self._centre:
             self._offsets, self._centre = np.array([-out[0]] * 2), False
-        if self._offsets is not None:
-            shifted(out, self._offsets, self._done, self._length)
-            self._done += len(out)
+        if self._offsets is None:
+            return out
+        out += self._offsets[0]
+        if (left := min(self._length - self._done, len(out))) > 0:
+            shares = 1 - np.arange(self._done + 1, self._done + left + 1)[:, None] / self._length
+            out[:left] += shares * (self._offsets[1] - self._offsets[0])
+            self._done += left
         return out
 
 
@@ -283,18 +271,6 @@ class SpatialStage(Stage):
             if self._faded == len(self._fade):
                 self._old = None
         return block.carrying(out, flags | {WARMING_UP} if warming_up else flags, self.revision)
-
-    @property
-    def calm(self) -> tuple[bool, ...] | None:
-        """While this stays as it is, and not None, the lengths of the blocks make no difference."""
-        fits = (each.fit for each in (self._now, self._old) if each)
-        return None if any(fit.warming_up for fit in fits) else ()
-
-    def double(self) -> Self:
-        """A stage in the same state, whose work has no effect on this one."""
-        double = copy(self)
-        double._now, double._old = copy(self._now), copy(self._old)
-        return double
 
     def report(self) -> Report:
         assert self.fit

@@ -1,6 +1,7 @@
 """The signal subspace of a set of sources, as the data at one place in the tree hold it."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
@@ -8,7 +9,6 @@ from rtmeg.flow.linear_map import Chain, through
 from rtmeg.flow.upstream import Upstream
 from rtmeg.geometry.head import Dipoles
 from rtmeg.geometry.noise import Whitener
-from rtmeg.memo import cached_method
 from rtmeg.methods import beamspace
 from rtmeg.methods.dssp import guard
 from rtmeg.methods.dssp.subspace import needed_dimension
@@ -49,7 +49,7 @@ class Subspaces:
     def __init__(self, context: Context, region: str | None, dimension: int | Auto) -> None:
         self._region = (region, context.regions[region]) if region else None
         self._dimension = dimension
-        self._cached = cached_method(self._compute, 2)
+        self._cached = lru_cache(2)(self._compute)
 
     def __call__(self, upstream: Upstream) -> Subspace:
         # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.
