@@ -18,9 +18,9 @@ from benchmarks.latency import peak_mb
 from benchmarks.load import Load
 from harness.live import Process, Sender, serving, unique
 from rtmeg.arrays import Array
-from rtmeg.config import load_config
-from rtmeg.engine.engine import Engine
-from rtmeg.flow.block import SampleBlock
+from rtmeg.config.loading import load_config
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.engine.engine import Engine
 from rtmeg.simulation.scene import ORIGIN
 
 

@@ -16,8 +16,8 @@ import pylsl
 from harness.browser import chromium
 from harness.live import Sender, serving, unique
 from rtmeg.files.formats import open_recording
-from rtmeg.flow.feedback import SENT, SHOWN
 from rtmeg.simulation.patient import BLOCK, Patient
+from rtmeg.study.frames import SENT, SHOWN
 
 CONFIG = Path(__file__).parents[1] / "services" / "neurofeedback" / "service.toml"
 LOOP_BLOCKS = 1000

@@ -12,7 +12,7 @@ def relay(name: str, out: Any, polling: bool = False) -> None:
     """Computes nothing: the floor. With `polling` it wakes before each block, as rtmeg can."""
     import pylsl
 
-    from rtmeg.service.pacer import Pacer
+    from rtmeg.live.pacer import Pacer
 
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", name)[0], as_numpy=True)
 

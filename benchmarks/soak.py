@@ -19,9 +19,9 @@ from benchmarks.latency import PEERS
 from benchmarks.load import CHANGES, STREAMS, Load
 from harness.live import Process, Remote, Sender, full_pipe, serving, unique
 from rtmeg.arrays import Array
-from rtmeg.fieldtrip.bridges import NeuromagBridge
-from rtmeg.fieldtrip.server import BufferServer
-from rtmeg.flow.description import Description
+from rtmeg.core.description import Description
+from rtmeg.inputs.fieldtrip.bridges import NeuromagBridge
+from rtmeg.inputs.fieldtrip.server import BufferServer
 
 STRETCH_S, STRETCHES_PER_SOURCE, PAUSE_S = 15, 4, 2.5
 MOST_EXCESS_S = 0.05

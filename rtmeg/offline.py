@@ -20,23 +20,24 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.clean import Cleaning
 from rtmeg.batch.process import Run
-from rtmeg.config import Config, load_config, parse_config
-from rtmeg.engine.tree import blaming, build_tree
+from rtmeg.config.base import fold
+from rtmeg.config.loading import load_config, parse_config
+from rtmeg.config.model import Config
+from rtmeg.core.annotations import annotated
+from rtmeg.core.block import Layout
+from rtmeg.core.description import Description
+from rtmeg.core.engine.tree import blaming, build_tree
+from rtmeg.core.linear_map import Chain, through
+from rtmeg.core.processing_history import EXAMINED_EACH, ProcessingHistory
+from rtmeg.core.registry import METHODS, refuse_history, refuse_order
+from rtmeg.core.spatial import SpatialStage
+from rtmeg.core.upstream import Upstream
+from rtmeg.core.window import Window
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.files import fif
 from rtmeg.files.recording import of_raw
-from rtmeg.flow.annotations import annotated
-from rtmeg.flow.block import Layout
-from rtmeg.flow.description import Description
-from rtmeg.flow.linear_map import Chain, through
-from rtmeg.flow.past import EXAMINED_EACH, Past
-from rtmeg.flow.upstream import Upstream
-from rtmeg.flow.window import Window
 from rtmeg.geometry.records import Amendment, recorded
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.settings.base import fold
-from rtmeg.stages.common.spatial import SpatialStage
-from rtmeg.stages.registry import METHODS, refuse_order, refuse_past
 from rtmeg.threads import one_thread
 
 __all__ = ["Operator", "apply", "bdssp", "clean", "dssp", "fit", "process"]
@@ -65,7 +66,7 @@ class Operator:
     _methods: tuple[str, ...] = field(repr=False)
     _rebuilds: bool = field(repr=False)
     _amendment: Amendment = field(repr=False)
-    _fitted_on: Past = field(repr=False)
+    _fitted_on: ProcessingHistory = field(repr=False)
 
     def apply(self, inst: Data) -> Data:
         """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region.
@@ -129,8 +130,8 @@ class Operator:
     def _compare(self, info: mne.Info) -> None:
         """Other data must have been through the same as those of the fit."""
         then = self._fitted_on
-        now = Past.of(Sensors(then.sensors.given, own=info))
-        refuse_past({"": self._methods[-1]}, now)
+        now = ProcessingHistory.of(Sensors(then.sensors.given, own=info))
+        refuse_history({"": self._methods[-1]}, now)
         grades = [each.compensation_grade or 0 for each in (then.sensors.given, info)]
         if grades[0] != grades[1]:
             message = f"it was fitted at the compensation grade {grades[0]}, and these data have"
@@ -196,8 +197,10 @@ def fit(
         raise RtmegError("it was fitted on other channels, or gives regions.", "after")
     refuse_order(method, after._methods if after else (), "after")
     some = samples[:: max(1, len(samples) // (4 * EXAMINED_EACH * len(sensors)))]
-    past = Past.of(sensors) if after else Past.of(sensors).examined(some)
-    refuse_past({f"streams.{method}.method": method}, past)
+    history = (
+        ProcessingHistory.of(sensors) if after else ProcessingHistory.of(sensors).examined(some)
+    )
+    refuse_history({f"streams.{method}.method": method}, history)
     if config.head.tracking != "off":
         raise RtmegError("one matrix cannot follow a moving head. Use `process`.", "head.tracking")
     tree = build_tree(config, sensors, inst.info["sfreq"])
@@ -208,14 +211,14 @@ def fit(
     if not np.isfinite(samples).all():
         raise RtmegError("the data hold NaN or infinity. Mark those channels or stretches as bad.")
     window = Window.whole(samples, inst.info["sfreq"], center)
-    rank, chain = (after.rank, after._chain) if after else (past.rank(whitener), past.chain)
+    rank, chain = (after.rank, after._chain) if after else (history.rank(whitener), history.chain)
     upstream = Upstream(tree.geometry, whitener, rank, window, chain=chain, in_sample=True)
     upstream = upstream.observed(window)
     with blaming(method):
         result = stage.fitter.fit(upstream, None)
     if result.warming_up:
         raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
-    for warning in [*tree.geometry.head.warnings, *past.warnings(), *result.report.warnings]:
+    for warning in [*tree.geometry.head.warnings, *history.warnings(), *result.report.warnings]:
         log.warning("%s", warning)
     return Operator(
         result.operator.fields(np.eye(len(sensors))),
@@ -228,7 +231,7 @@ def fit(
         (*(after._methods if after else ()), method),
         stage.fitter.rebuilds_bads,
         result.amendment or partial(recorded, method),
-        past,
+        history,
     )
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from rtmeg.engine.stepper import Stepper
+from rtmeg.core.engine.stepper import Stepper
 from rtmeg.geometry.pose import pose_of, row_of, shift, write_positions
 from rtmeg.simulation.movement import Movement, moving, with_coils
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet

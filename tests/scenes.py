@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from rtmeg.config import parse_config
-from rtmeg.engine.engine import Engine
-from rtmeg.engine.stepper import Stepper
-from rtmeg.flow.block import SampleBlock
+from rtmeg.config.loading import parse_config
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.engine.engine import Engine
+from rtmeg.core.engine.stepper import Stepper
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.simulation.scene import ORIGIN
 

@@ -11,7 +11,7 @@ import typer.main
 import rtmeg
 from rtmeg import client, offline
 from rtmeg.cli.commands import app
-from rtmeg.config import parse_config
+from rtmeg.config.loading import parse_config
 from rtmeg.web.api import create_app
 
 STORED = Path(__file__).with_name("surface.json")

@@ -10,21 +10,21 @@ import pytest
 
 from harness.live import FREE_PORTS, Remote, collect, joined
 from rtmeg import clock
-from rtmeg.app import Service
-from rtmeg.config import load_config, parse_config
-from rtmeg.engine.tree import build_tree
-from rtmeg.flow.description import Description
-from rtmeg.flow.upstream import Upstream
-from rtmeg.flow.window import Window
+from rtmeg.config.loading import load_config, parse_config
+from rtmeg.core.description import Description
+from rtmeg.core.engine.tree import build_tree
+from rtmeg.core.registry import METHODS
+from rtmeg.core.upstream import Upstream
+from rtmeg.core.window import Window
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.inputs.registry import SOURCES
 from rtmeg.inputs.source import LostError, Source
+from rtmeg.live.service import Service
 from rtmeg.simulation.scene import Scene, helmet
-from rtmeg.stages.registry import METHODS
 from tests.conftest import ROOT
+from tests.core.test_engine import EVERY, REGIONS
 from tests.rig import Rig
 from tests.scenes import HEAD, relative
-from tests.test_engine import EVERY, REGIONS
 
 MODULES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rtmeg").rglob("*.py")}
 
@@ -34,7 +34,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-@pytest.mark.parametrize("package", ["engine", "service", "web", "config", "batch", "inputs"])
+@pytest.mark.parametrize("package", ["engine", "live", "web", "config", "batch", "inputs"])
 def test_the_machinery_knows_no_method_by_name(package):
     modules = [module for path, module in MODULES.items() if path.parent.name == package]
     texts = {n.value for m in modules for n in ast.walk(m) if isinstance(n, ast.Constant)}

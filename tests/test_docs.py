@@ -11,7 +11,7 @@ import tomllib
 import pytest
 
 from harness.live import Process, connected, rtmeg, unique
-from rtmeg.config import load_config, parse_config
+from rtmeg.config.loading import load_config, parse_config
 from tests import surface
 from tests.conftest import ROOT, missing
 

@@ -6,8 +6,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from rtmeg import offline, threads
+from rtmeg.methods.projectors.hfc import HfcFitter
 from rtmeg.simulation.scene import Scene, helmet
-from rtmeg.stages.hfc import HfcFitter
 from tests.scenes import HEAD
 
 

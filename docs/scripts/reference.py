@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rtmeg.settings import protocol, sections
-from rtmeg.settings.stream import Stream
-from rtmeg.stages.registry import METHODS
+from rtmeg.config import protocol, sections
+from rtmeg.config.stream import Stream
+from rtmeg.core.registry import METHODS
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
 MARK = "<!-- Below: written by docs/scripts/reference.py -->"

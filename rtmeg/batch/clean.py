@@ -10,18 +10,18 @@ from rtmeg.arrays import Array
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.screening import screen
 from rtmeg.batch.segments import SegmentFit, Segments
-from rtmeg.config import Config
+from rtmeg.config.model import Config
+from rtmeg.config.sections import Refit
+from rtmeg.core.annotations import Annotation, with_rejections
+from rtmeg.core.block import INVALID
+from rtmeg.core.registry import CLEANING, refuse_history
+from rtmeg.core.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent
 from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.flow.annotations import Annotation, with_rejections
-from rtmeg.flow.block import INVALID
-from rtmeg.flow.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.geometry.pose import fill_pose
 from rtmeg.geometry.records import amended, recorded
-from rtmeg.settings.sections import Refit
-from rtmeg.stages.registry import CLEANING, refuse_past
 
 
 class Cleaning:
@@ -32,7 +32,7 @@ class Cleaning:
         if recording.n_samples < max(LEAST_SAMPLES, FIRST_FIT_S * source.sfreq):
             raise RtmegError(f"{recording.n_samples} samples are too few to clean. Give it more.")
         self.input = AlignedRecording(recording, config.input)
-        refuse_past({"": CLEANING}, self.input.past)
+        refuse_history({"": CLEANING}, self.input.history)
         self._sensors = self.input.sensors
         bare = config.model_copy(update={"streams": {}, "refit": Refit()})
         self._engine = self.input.engine(bare)
@@ -68,7 +68,7 @@ class Cleaning:
             mean,
             still,
             whitener,
-            self.input.past.chain,
+            self.input.history.chain,
             trajectory.around,
         )
         for samples in segments:

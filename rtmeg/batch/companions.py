@@ -8,13 +8,13 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.batch.reading import READ_S
+from rtmeg.core.description import Description
+from rtmeg.core.filters import Running
+from rtmeg.core.stage import Stage
 from rtmeg.errors import listing
 from rtmeg.files.fif import FifContent, stream_info
 from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.flow.description import Description
-from rtmeg.methods.filters import Running
-from rtmeg.stages.common.base import Stage
 
 FILTERED = ("mag", "grad", "ref_meg", "eeg", "seeg", "ecog", "dbs")
 """The types of which a header's band speaks, and which MNE's `filter` filters."""

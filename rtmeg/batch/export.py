@@ -14,20 +14,20 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.replay import sample_of
+from rtmeg.config.stream import Band
+from rtmeg.core.block import Layout
+from rtmeg.core.registry import METHODS
+from rtmeg.core.stage import Context, Stage
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent, stream_info
+from rtmeg.files.fif_text import distinct
 from rtmeg.files.recording import Recording, in_si
 from rtmeg.files.spool import Spool
-from rtmeg.files.text import distinct
 from rtmeg.files.xdf_reader import INPUT_STREAMS, XdfFile
-from rtmeg.flow.block import Layout
-from rtmeg.flow.feedback import SENT, SHOWN
-from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.pose import fill_pose, write_positions
 from rtmeg.geometry.records import amended, sss_rank
-from rtmeg.settings.stream import Band
-from rtmeg.stages.common.base import Context, Stage
-from rtmeg.stages.registry import METHODS
+from rtmeg.geometry.tracking.position import RECORDED
+from rtmeg.study.frames import SENT, SHOWN
 
 INPUT = "input"
 EVENTS = "events.json"

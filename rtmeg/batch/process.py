@@ -14,19 +14,19 @@ from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
-from rtmeg.config import Config
-from rtmeg.engine.header import header
-from rtmeg.engine.stepper import Stepper
+from rtmeg.config.model import Config
+from rtmeg.core.annotations import FlagAnnotator, with_rejections
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.description import Description
+from rtmeg.core.engine.header import header
+from rtmeg.core.engine.stepper import Stepper
+from rtmeg.core.stage import Stage
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent, stream_info
+from rtmeg.files.fif_text import distinct
 from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.files.text import distinct
-from rtmeg.flow.annotations import FlagAnnotator, with_rejections
-from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import fill_pose, write_positions
-from rtmeg.stages.common.base import Stage
 
 Parts = dict[str, SampleBlock]
 
@@ -137,7 +137,7 @@ class Run:
             episode.description, episode.bads = engine.describe(name), [*engine.bad_channels(name)]
             episode.stages = [engine.stage(n) for n in reversed(engine.tree.config.ancestry(name))]
             if engine.stage(name).layout.kind == "source":
-                info = header(engine.tree, name, engine.past, engine.sfreq)
+                info = header(engine.tree, name, engine.history, engine.sfreq)
                 episode.band = {key: info[key] for key in ("highpass", "lowpass")}
 
     def contents(self, whole: bool, auxiliary: bool = True) -> dict[str, FifContent]:

@@ -7,24 +7,24 @@ from functools import cached_property
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.config import Config
-from rtmeg.engine.engine import Engine
+from rtmeg.config.model import Config
+from rtmeg.config.sections import Input
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.engine.engine import Engine
+from rtmeg.core.processing_history import EXAMINED_EACH, ProcessingHistory
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import stream_info
 from rtmeg.files.recording import Recording, in_si
-from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.past import EXAMINED_EACH, Past
-from rtmeg.flow.position import RECORDED
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.records import amended
 from rtmeg.geometry.sensors import load_sensors
+from rtmeg.geometry.tracking.given import TableLocator, as_rows
+from rtmeg.geometry.tracking.hlc import columns_of
+from rtmeg.geometry.tracking.locator import Locator
+from rtmeg.geometry.tracking.position import RECORDED
+from rtmeg.geometry.tracking.tracker import make_locator
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.intake import Intake
-from rtmeg.settings.sections import Input
-from rtmeg.tracking.given import TableLocator, as_rows
-from rtmeg.tracking.hlc import columns_of
-from rtmeg.tracking.locator import Locator
-from rtmeg.tracking.tracker import make_locator
 
 Progress = Callable[[int], None]
 READ_S = 4.0
@@ -43,13 +43,13 @@ class AlignedRecording:
         self.aligner = Aligner(source, self.sensors, settings)
 
     @cached_property
-    def past(self) -> Past:
+    def history(self) -> ProcessingHistory:
         """By the header, and by some stretches from all over the recording."""
         count, size = self.recording.n_samples, EXAMINED_EACH * len(self.sensors)
         starts = range(0, count, max(size, -(-count // EXAMINED_STRETCHES)))
         pieces = [self.recording.read(start, min(start + size, count)) for start in starts]
         samples = self.aligner.split(np.vstack(pieces))["raw"]
-        return replace(Past.of(self.sensors).examined(samples), settled=True)
+        return replace(ProcessingHistory.of(self.sensors).examined(samples), settled=True)
 
     @cached_property
     def whole(self) -> Recording:
@@ -64,7 +64,7 @@ class AlignedRecording:
         for name, column in zip(sensors.names, aligner.columns, strict=True):
             if column >= 0:
                 labels[column] = name
-        info = amended(sensors.header, self.past.changes(sensors.header))
+        info = amended(sensors.header, self.history.changes(sensors.header))
         if not sensors.stated:
             info = amended(info, {"lowpass": min(sensors.lowpass_hz, source.sfreq / 2)})
         placed = replace(source, labels=tuple(labels), info=info, exact=False)
@@ -84,7 +84,7 @@ class AlignedRecording:
     def engine(self, config: Config) -> Engine:
         """One that takes the head's positions from wherever this recording has them."""
         engine = Engine(
-            config, self.sensors, self.recording.description.sfreq, self._locator, self.past
+            config, self.sensors, self.recording.description.sfreq, self._locator, self.history
         )
         if config.head.tracking == "hlc" and not columns_of(
             self.aligner.layouts["auxiliary"].channels

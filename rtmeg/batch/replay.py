@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from rtmeg.config import Config, as_json, difference, patch_config
-from rtmeg.engine.engine import Engine
+from rtmeg.config.loading import as_json, difference, patch_config
+from rtmeg.config.model import Config
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.engine.engine import Engine
+from rtmeg.core.spatial import SpatialStage
+from rtmeg.core.stage import Stage
 from rtmeg.errors import ConflictError, RtmegError
+from rtmeg.features.baseline import Baseline, Scorer
 from rtmeg.files.recording import Recording
-from rtmeg.flow.block import SampleBlock
-from rtmeg.stages.common.base import Stage
-from rtmeg.stages.common.baseline import Baseline, Scorer
-from rtmeg.stages.common.spatial import SpatialStage
 
 Document = Mapping[str, Any]
 REPEATED = ("config", "freeze", "refit", "reset", "baseline")

@@ -8,15 +8,15 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.batch.trajectory import Trajectory
-from rtmeg.engine.engine import Engine
-from rtmeg.engine.stepper import Stepper
+from rtmeg.core.annotations import Annotation, FlagAnnotator
+from rtmeg.core.block import INVALID, REPAIRED, WARMING_UP, SampleBlock
+from rtmeg.core.engine.engine import Engine
+from rtmeg.core.engine.stepper import Stepper
 from rtmeg.errors import RtmegError
 from rtmeg.files.spool import Spool
-from rtmeg.flow.annotations import Annotation, FlagAnnotator
-from rtmeg.flow.block import INVALID, REPAIRED, WARMING_UP, SampleBlock
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.prediction import Predictor
 from rtmeg.quality.bad_channels import Diagnosis
+from rtmeg.quality.prediction import Predictor
 
 SCREEN_S = 0.05
 """Samples are screened in blocks as long as the live service's longest."""

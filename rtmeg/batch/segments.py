@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.carried import smear
-from rtmeg.flow.linear_map import Chain, LinearMap
-from rtmeg.flow.window import COARSE_HZ, LEAST_SAMPLES, PIECE
+from rtmeg.core import weighting
+from rtmeg.core.carried import smear
+from rtmeg.core.linear_map import Chain, LinearMap
+from rtmeg.core.window import COARSE_HZ, LEAST_SAMPLES, PIECE
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
-from rtmeg.methods import weighting
 from rtmeg.methods.dssp import background, level, noncausal
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.references import SPREAD_SAMPLES
+from rtmeg.methods.dssp.seen_priors import channel_kinds, priors_for
 from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
-from rtmeg.stages.common.priors import channel_kinds, priors_for
-from rtmeg.stages.common.references import SPREAD_SAMPLES
 from rtmeg.threads import ahead
 
 SEGMENT_S, OVERLAP_S = 10.0, 2.0

@@ -5,14 +5,14 @@ import contextlib
 import numpy as np
 
 from rtmeg.batch.reading import AlignedRecording
+from rtmeg.config.sections import Head, Input
+from rtmeg.core.block import GAP, SampleBlock
 from rtmeg.errors import RtmegError
 from rtmeg.files.recording import Recording
-from rtmeg.flow.block import GAP, SampleBlock
 from rtmeg.geometry.head import HeadModel
-from rtmeg.methods.hpi import LONGEST_S
-from rtmeg.settings.sections import Head, Input
-from rtmeg.tracking.locator import UnusableError
-from rtmeg.tracking.tracker import make_locator
+from rtmeg.geometry.tracking.hpi import LONGEST_S
+from rtmeg.geometry.tracking.locator import UnusableError
+from rtmeg.geometry.tracking.tracker import make_locator
 
 TRIES = 5
 """Coils are often switched on some seconds into a recording, so it is tried in several places."""

@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.engine.stepper import Stepper
+from rtmeg.core.engine.stepper import Stepper
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import COLUMNS, pose_of, shift
 

@@ -4,22 +4,22 @@ from pathlib import Path
 
 from rtmeg.cli import pictures
 from rtmeg.cli.terminal import console, table
-from rtmeg.config import load_config
-from rtmeg.engine.engine import Engine
-from rtmeg.engine.regions import region_map
+from rtmeg.config.loading import load_config
+from rtmeg.config.protocol import ProtocolSettings
+from rtmeg.config.sections import Input
+from rtmeg.core.description import Description
+from rtmeg.core.engine.engine import Engine
+from rtmeg.core.engine.regions import region_map
+from rtmeg.core.registry import needing_outside
 from rtmeg.errors import ConflictError, RtmegError, listing
-from rtmeg.flow.description import Description
 from rtmeg.geometry.records import sss_rank
 from rtmeg.geometry.sensors import load_sensors
+from rtmeg.geometry.tracking.hlc import HlcLocator, columns_of
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
 from rtmeg.outputs.keys import client_keys, read_key
-from rtmeg.service.readiness import refuse_unready
-from rtmeg.service.sham import Yoke
-from rtmeg.settings.protocol import ProtocolSettings
-from rtmeg.settings.sections import Input
-from rtmeg.stages.registry import needing_outside
-from rtmeg.tracking.hlc import HlcLocator, columns_of
+from rtmeg.study.readiness import refuse_unready
+from rtmeg.study.sham import Yoke
 from rtmeg.web.security import token_for
 
 
@@ -82,7 +82,7 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
         f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
     )
-    if count := engine.past.removed.shape[1]:
+    if count := engine.history.removed.shape[1]:
         print(f"Applied projectors: {count}, which every lead field follows")
     if config.head.tracking != "off":
         print(f"Head tracking: {config.head.tracking}")

@@ -268,8 +268,8 @@ def localize(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the picture.")] = False,
 ) -> None:
     """Find a rhythm or an evoked response, and write its place into the config as a region."""
+    from rtmeg.batch.localize.question import Question
     from rtmeg.cli.localize import run_localize
-    from rtmeg.localize.question import Question
 
     question = Question(band, contrast, tuple(evoked or ()), window, side.value if side else None)
     run_localize(config, recording, region, question, picture, overwrite)

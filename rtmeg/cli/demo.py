@@ -15,16 +15,17 @@ from pathlib import Path
 from rich.console import Group, RenderableType
 from rich.live import Live
 
-from rtmeg.app import Service
 from rtmeg.cli.messages import unblocked_messages
 from rtmeg.cli.setups import setup_folder
 from rtmeg.cli.signals import IMPATIENT
 from rtmeg.cli.terminal import console, table
-from rtmeg.config import Config, load_config, patch_config
+from rtmeg.config.loading import load_config, patch_config
+from rtmeg.config.model import Config
 from rtmeg.errors import RtmegError
+from rtmeg.files.text_files import read_text
 from rtmeg.inputs.lsl_scope import set_scope
+from rtmeg.live.service import Service
 from rtmeg.outputs.player import Chunk, Player
-from rtmeg.settings.text import read_text
 from rtmeg.simulation.patient import Patient
 from rtmeg.web.status import Status, status
 

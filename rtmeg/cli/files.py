@@ -13,13 +13,14 @@ from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.survey import tracking_for
 from rtmeg.cli.terminal import progress_bar
-from rtmeg.config import Config, load_config, parse_config
+from rtmeg.config.loading import load_config, parse_config
+from rtmeg.config.model import Config
+from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.bids import Dataset, Entities
 from rtmeg.files.formats import open_recording
 from rtmeg.geometry.pose import POSITIONS
-from rtmeg.stages.registry import CLEANING, refuse_past
 
 
 def process(
@@ -101,7 +102,7 @@ def report(
         _check_target(out, overwrite)
         source, cleaning = AlignedRecording(recording, config.input), None
         try:
-            refuse_past({"": CLEANING}, source.past)
+            refuse_history({"": CLEANING}, source.history)
         except RtmegError as error:
             warnings = [*source.aligner.warnings(config.head), str(error)]
         else:
@@ -169,7 +170,7 @@ def _write_report(
     warnings: list[str],
     unblind: bool = False,
 ) -> None:
-    from rtmeg.report.document import render  # Matplotlib is slow to import
+    from rtmeg.batch.report.document import render  # Matplotlib is slow to import
 
     path.write_text(render(name, config, source, cleaning, warnings, unblind), "utf-8", "replace")
 

@@ -14,16 +14,16 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.batch.survey import tracking_for
-from rtmeg.config import parse_config
+from rtmeg.config.address import SCHEME
+from rtmeg.config.loading import parse_config
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
 from rtmeg.files.formats import open_recording
-from rtmeg.flow.description import Description
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import stated_pose
 from rtmeg.geometry.sensors import load_sensors, read_sensors
+from rtmeg.geometry.tracking.hlc import columns_of
 from rtmeg.inputs.registry import make_source, read_header
-from rtmeg.settings.address import SCHEME
-from rtmeg.tracking.hlc import columns_of
 
 TEMPLATE = Path(__file__).with_name("template.toml")
 SIDES = {"left": (-45, 0, 35), "right": (45, 0, 35)}

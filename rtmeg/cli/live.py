@@ -3,11 +3,11 @@
 import logging
 from pathlib import Path
 
-from rtmeg.app import Service
 from rtmeg.cli.messages import unblocked_messages
 from rtmeg.cli.signals import IMPATIENT
-from rtmeg.config import load_config
-from rtmeg.settings.text import read_text
+from rtmeg.config.loading import load_config
+from rtmeg.files.text_files import read_text
+from rtmeg.live.service import Service
 
 log = logging.getLogger(__name__)
 

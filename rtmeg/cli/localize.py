@@ -8,18 +8,19 @@ from typing import Any
 
 import tomlkit
 
+from rtmeg.batch.localize import evoked
+from rtmeg.batch.localize.question import Question
+from rtmeg.batch.localize.rhythm import find_rhythm
+from rtmeg.batch.localize.run import open_localiser
+from rtmeg.batch.localize.search import Answer
 from rtmeg.cli import pictures
 from rtmeg.cli.terminal import progress_bar
-from rtmeg.config import Config, load_config, parse_config
+from rtmeg.config.base import fold
+from rtmeg.config.loading import load_config, parse_config
+from rtmeg.config.model import Config
 from rtmeg.errors import RtmegError
+from rtmeg.files.text_files import read_text
 from rtmeg.geometry.head import HeadModel
-from rtmeg.localize import evoked
-from rtmeg.localize.question import Question
-from rtmeg.localize.rhythm import find_rhythm
-from rtmeg.localize.run import open_localiser
-from rtmeg.localize.search import Answer
-from rtmeg.settings.base import fold
-from rtmeg.settings.text import read_text
 
 RADIUS_MM = 10
 """Of a new region: about the error of a coregistration and a localiser together."""

@@ -10,11 +10,11 @@ from matplotlib.patches import Circle
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
-from rtmeg.engine.regions import RegionMap
+from rtmeg.batch.localize.search import Answer
+from rtmeg.core.engine.regions import RegionMap
 from rtmeg.errors import RtmegError
 from rtmeg.files.names import refuse_device
 from rtmeg.geometry.head import HeadModel
-from rtmeg.localize.search import Answer
 
 VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
 AXES = ("x: left to right (mm)", "y: back to front (mm)", "z: up (mm)")

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from rtmeg.cli.terminal import console, table
 from rtmeg.errors import RtmegError
-from rtmeg.fieldtrip.bridges import bridge_for
-from rtmeg.fieldtrip.server import BufferServer
 from rtmeg.files.formats import open_recording
 from rtmeg.files.recording import in_si
+from rtmeg.inputs.fieldtrip.bridges import bridge_for
+from rtmeg.inputs.fieldtrip.server import BufferServer
 from rtmeg.inputs.lsl import survey
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.outputs.player import BufferPlayer, Player, chunks_of

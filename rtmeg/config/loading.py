@@ -9,12 +9,12 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from rtmeg.config.base import NAME_RULE, fold
 from rtmeg.config.model import Config
+from rtmeg.config.stream import Stream
+from rtmeg.core.registry import METHODS
 from rtmeg.errors import RtmegError
-from rtmeg.settings.base import NAME_RULE, fold
-from rtmeg.settings.stream import Stream
-from rtmeg.settings.text import read_text
-from rtmeg.stages.registry import METHODS
+from rtmeg.files.text_files import read_text
 
 KEY_RULE = "use 8 to 64 letters, digits, '_' and '-'."
 SECRETS: dict[str, Any] = {"control": {"token"}, "protocol": {"sham": {"seed", "key"}}}

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from rtmeg import limits
+from rtmeg.config.base import Name, Settings, fold, problem
+from rtmeg.config.protocol import ProtocolSettings
+from rtmeg.config.sections import Control, Head, Input, Publish, Record, Refit, Region
+from rtmeg.config.stream import Stream
+from rtmeg.core.registry import METHODS
 from rtmeg.errors import suggest
-from rtmeg.settings.base import Name, Settings, fold, problem
-from rtmeg.settings.protocol import ProtocolSettings
-from rtmeg.settings.sections import Control, Head, Input, Publish, Record, Refit, Region
-from rtmeg.settings.stream import Stream
-from rtmeg.stages.registry import METHODS
 
 RESERVED = ("raw", "meta", "triggers", "markers", "auxiliary", "events")
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import tomlkit
 
+from rtmeg.config.base import fold
 from rtmeg.config.loading import SECRETS, difference
 from rtmeg.config.model import Config
-from rtmeg.settings.base import fold
 
 NAMED = ("streams", "regions")
 """The sections whose keys are names, in which case counts."""

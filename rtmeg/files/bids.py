@@ -12,10 +12,10 @@ import mne
 import numpy as np
 
 from rtmeg import __version__
+from rtmeg.core.annotations import Annotation, marker_text
 from rtmeg.errors import RtmegError, listing
 from rtmeg.files.fif import FifContent
-from rtmeg.files.text import distinct
-from rtmeg.flow.annotations import Annotation, marker_text
+from rtmeg.files.fif_text import distinct
 from rtmeg.geometry.files import read_raw
 
 

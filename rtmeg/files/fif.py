@@ -10,12 +10,12 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
+from rtmeg.core.annotations import Annotation, annotated
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing
+from rtmeg.files.fif_text import distinct, replacements
 from rtmeg.files.names import refuse_device
 from rtmeg.files.recording import Reader
-from rtmeg.files.text import distinct, replacements
-from rtmeg.flow.annotations import Annotation, annotated
-from rtmeg.flow.description import Description
 from rtmeg.geometry.records import NO_DATE
 
 

@@ -9,8 +9,8 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
-from rtmeg.flow.description import Description
 from rtmeg.geometry import files
 
 Element = ElementTree.Element

@@ -10,14 +10,14 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.annotations import Annotation
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
-from rtmeg.files.text import distinct
+from rtmeg.files.fif_text import distinct
 from rtmeg.files.timeline import Timeline
-from rtmeg.flow import units
-from rtmeg.flow.annotations import Annotation
-from rtmeg.flow.description import Description
 from rtmeg.geometry import files
 from rtmeg.geometry.sensors import normalise
+from rtmeg.inputs import units
 
 Reader = Callable[[int, int], Array]
 

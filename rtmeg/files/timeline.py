@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.gaps import GapFinder
-from rtmeg.settings.sections import Input
+from rtmeg.config.sections import Input
+from rtmeg.inputs.gaps import GapFinder
 
 PROMPT_S = 5.0
 """In this long some block arrives without delay, and two clocks drift by under a millisecond."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rtmeg.core.annotations import Annotation, FlagAnnotator, with_rejections
 from rtmeg.errors import listing
 from rtmeg.files.recording import Recording
-from rtmeg.flow.annotations import Annotation, FlagAnnotator, with_rejections
 
 Marks = Sequence[tuple[float, str]]
 UNANNOTATED = ("flags", "latency", "protocol")

@@ -14,6 +14,7 @@ import numpy as np
 import pyxdf
 
 from rtmeg.arrays import Array
+from rtmeg.core.annotations import marker_text
 from rtmeg.errors import RtmegError, listing
 from rtmeg.files.header import Element, parse
 from rtmeg.files.recording import Irregular, Recording
@@ -21,9 +22,8 @@ from rtmeg.files.spool import Spool
 from rtmeg.files.xdf_annotations import placed_events, placed_markers
 from rtmeg.files.xdf_cut import whole_chunks
 from rtmeg.files.xdf_writer import FORMAT_VERSION
-from rtmeg.flow.annotations import marker_text
-from rtmeg.flow.rate import rate_warning
 from rtmeg.geometry import files
+from rtmeg.inputs.rate import rate_warning
 
 INPUT_STREAMS = ("raw", "triggers", "auxiliary")
 MARKER_TYPES = ("markers", "marker", "events", "event", "triggers", "trigger", "stim")

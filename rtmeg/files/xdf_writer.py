@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.description import Description
 from rtmeg.files.header import Element, add, describe
-from rtmeg.flow.description import Description
 
 FORMAT_VERSION = 1
 """Of rtmeg's use of XDF; see docs/recording.md."""

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Head
 from rtmeg.errors import RtmegError, listing, suggest
+from rtmeg.files.text_files import read_text
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.pose import applied
-from rtmeg.settings.sections import Head
-from rtmeg.settings.text import read_text
 
 NUMBER, NAME, SIDE = ("id", "index", "number", "value"), ("label", "name"), ("hemisphere", "hemi")
 """Headings of a table's columns."""

@@ -11,6 +11,7 @@ import scipy
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Head, Region
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.atlas import label_points
 from rtmeg.geometry.cache import cached
@@ -20,7 +21,6 @@ from rtmeg.geometry.mni import Registration, register
 from rtmeg.geometry.pose import applied, shift
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.shapes import contains, fill
-from rtmeg.settings.sections import Head, Region
 
 GRID_M = 0.01
 """Finer than the distance to any sensor, so a source between points adds no new field."""

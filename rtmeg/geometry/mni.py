@@ -11,10 +11,10 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Head
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.files import reading
-from rtmeg.settings.sections import Head
 
 MNI152_FROM_305 = np.array(
     [

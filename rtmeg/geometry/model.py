@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Head, Region
 from rtmeg.geometry.head import USUAL_ORIGIN_MM, Dipoles, HeadModel, in_helmet
 from rtmeg.geometry.noise import Whitener, make_whitener, read_noise
 from rtmeg.geometry.pose import MOVED_M
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.surroundings import Surroundings, surroundings
-from rtmeg.settings.sections import Head, Region
 
 FOLLOWED_M = 0.001
 """Operators follow a movement from this size on. Breathing and a fit's noise are smaller."""

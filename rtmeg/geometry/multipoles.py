@@ -7,12 +7,12 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.config.stream import Multipole
+from rtmeg.core.linalg import complement, orthonormal, scaled_pinv
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.cache import cached
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.linalg import complement, orthonormal, scaled_pinv
-from rtmeg.settings.stream import Multipole
 
 ILL_CONDITIONED = 1000.0
 """The condition number at which MNE's `maxwell_filter` refuses a basis."""

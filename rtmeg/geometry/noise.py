@@ -8,10 +8,10 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import principal
 from rtmeg.errors import RtmegError, listing
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.linalg import principal
 
 LOADING = 0.05
 """Stored covariances often lack the directions that projectors removed; this fills them."""

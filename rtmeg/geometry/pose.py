@@ -7,8 +7,8 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.errors import RtmegError
+from rtmeg.files.text_files import read_text
 from rtmeg.geometry import files
-from rtmeg.settings.text import read_text
 
 CORTEX_M = 0.06
 """A movement is measured at this distance from the head's origin, so that a turn counts too."""

@@ -6,9 +6,9 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import orthonormal
 from rtmeg.geometry.records import Changes
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.linalg import orthonormal
 
 DEPENDENT = 1e-2
 """MNE takes vectors as dependent below this share of their largest singular value."""

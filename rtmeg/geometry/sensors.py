@@ -12,10 +12,10 @@ from mne.io.constants import FIFF
 
 from rtmeg import limits
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Input
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.geometry import files, table
 from rtmeg.geometry.records import processing
-from rtmeg.settings.sections import Input
 
 NOISE = {"mag": 1e-13, "grad": 1e-11}
 """Nominal noise in T and T/m. Their ratio is the usual weight of 100 on magnetometers."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.settings.sections import Region
+from rtmeg.config.sections import Region
 
 
 def contains(region: Region, points: Array) -> Array:

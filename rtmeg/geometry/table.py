@@ -11,9 +11,9 @@ from mne.io.constants import FIFF
 
 from rtmeg import limits
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import complement
 from rtmeg.errors import RtmegError
-from rtmeg.methods.linalg import complement
-from rtmeg.settings.text import read_text
+from rtmeg.files.text_files import read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 LONGEST_LINE = 10_000

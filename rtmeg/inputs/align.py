@@ -4,13 +4,13 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Head, Input
+from rtmeg.core.block import Kind, Layout
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing, refuse_excess
-from rtmeg.flow import units
-from rtmeg.flow.block import Kind, Layout
-from rtmeg.flow.description import Description
 from rtmeg.geometry.pose import MOVED_M, applied, stated_pose
 from rtmeg.geometry.sensors import Sensors, normalise, stated_grade
-from rtmeg.settings.sections import Head, Input
+from rtmeg.inputs import units
 
 TRIGGER_TYPES = ("stim", "trigger", "triggers", "trig", "marker", "markers", "event")
 PLAUSIBLE = (1e-4, 1e7)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from rtmeg.arrays import Array
-from rtmeg.flow.block import GAP, SampleBlock
-from rtmeg.flow.gaps import GapFinder
+from rtmeg.core.block import GAP, SampleBlock
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.gaps import GapFinder
 
 DROPPED = "dropped"
 

@@ -13,13 +13,13 @@ import numpy as np
 import pylsl.util
 
 from rtmeg.arrays import Array
+from rtmeg.config.sections import Input
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.files.header import parse
-from rtmeg.flow.description import Description
 from rtmeg.inputs.lsl_landing import Landing
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.inputs.source import AbsentError, LostError, Source
-from rtmeg.settings.sections import Input
 
 GONE = (pylsl.util.LostError, pylsl.util.TimeoutError)
 TIMEOUT_S = 3.0

@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Callable
 
+from rtmeg.config.sections import Input
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
-from rtmeg.flow.description import Description
-from rtmeg.inputs.fieldtrip import FieldTripSource
+from rtmeg.inputs.fieldtrip.source import FieldTripSource
 from rtmeg.inputs.lsl import LslSource
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.inputs.source import LostError, Source
-from rtmeg.settings.sections import Input
 
 SOURCES: dict[str, Callable[[Input], Source]] = {"lsl": LslSource, "fieldtrip": FieldTripSource}
 """By the key of `[input]` that chooses each."""

@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from rtmeg.arrays import Array
+from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
-from rtmeg.flow.description import Description
 
 
 class AbsentError(RtmegError):

@@ -10,7 +10,7 @@ from zmq.utils import z85
 
 from rtmeg.errors import RtmegError
 from rtmeg.files.names import refuse_device
-from rtmeg.settings.text import read_text
+from rtmeg.files.text_files import read_text
 
 
 def make_keys(folder: Path, name: str) -> tuple[Path, Path]:

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from pythonosc.osc_message_builder import BuildError
 from pythonosc.udp_client import SimpleUDPClient
 
+from rtmeg.core.block import SampleBlock
 from rtmeg.errors import RtmegError
-from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.feedback import Frame
+from rtmeg.study.frames import Frame
 
 MOST_CHANNELS = 256
 """So many values still fit one packet of an Ethernet."""

@@ -5,8 +5,8 @@ from typing import Any
 import pylsl
 
 from rtmeg.arrays import Array
+from rtmeg.core.description import Description
 from rtmeg.files.header import Element, describe
-from rtmeg.flow.description import Description
 
 BUFFER_S = 30
 """What liblsl keeps for each slow consumer; its own 360 s would take 440 MB at 306 channels."""

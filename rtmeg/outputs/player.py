@@ -8,11 +8,11 @@ import numpy as np
 
 from rtmeg import clock
 from rtmeg.arrays import Array
-from rtmeg.fieldtrip.bridges import CtfBridge, NeuromagBridge
-from rtmeg.fieldtrip.protocol import Event
-from rtmeg.fieldtrip.server import BufferServer
+from rtmeg.core.description import Description
 from rtmeg.files.recording import Recording
-from rtmeg.flow.description import Description
+from rtmeg.inputs.fieldtrip.bridges import CtfBridge, NeuromagBridge
+from rtmeg.inputs.fieldtrip.protocol import Event
+from rtmeg.inputs.fieldtrip.server import BufferServer
 from rtmeg.outputs.outlet import Outlet
 
 LINGER_S = 0.5

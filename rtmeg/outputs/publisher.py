@@ -8,12 +8,12 @@ from typing import Any
 
 import zmq
 
+from rtmeg.config.sections import Publish
+from rtmeg.core.block import Layout, SampleBlock
 from rtmeg.errors import RtmegError
-from rtmeg.flow.block import Layout, SampleBlock
 from rtmeg.outputs import wire
 from rtmeg.outputs.doorkeeper import keep_door
 from rtmeg.outputs.keys import client_keys, read_key
-from rtmeg.settings.sections import Publish
 
 QUEUE_MESSAGES = 2000
 """Beyond this many, a slow subscriber's messages are dropped; it sees that in `seq`."""

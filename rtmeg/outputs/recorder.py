@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtmeg import clock
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.description import Description
 from rtmeg.errors import ConflictError
 from rtmeg.files.xdf_writer import Track, XdfWriter
-from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.description import Description
 
 log = logging.getLogger(__name__)
 FLUSH_S = 0.2

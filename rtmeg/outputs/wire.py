@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rtmeg.flow.block import Layout, SampleBlock
+from rtmeg.core.block import Layout, SampleBlock
 
 VERSION = 1
 STAMP, SAMPLE = np.dtype("<f8"), np.dtype("<f4")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.window import Window
+from rtmeg.core.linalg import best_correlation
+from rtmeg.core.window import Window
 from rtmeg.geometry.sensors import Sensors
-from rtmeg.methods.linalg import best_correlation
-from rtmeg.methods.prediction import Predictor, fit_predictor
+from rtmeg.quality.prediction import Predictor, fit_predictor
 
 NOISY = 8.0
 """A channel is noisy when the others predict it this many times worse than is usual."""

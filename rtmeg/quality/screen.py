@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.core.block import INVALID, REPAIRED, SampleBlock
+from rtmeg.core.filters import held
+from rtmeg.core.linalg import best_correlation
 from rtmeg.limits import ABSURD
-from rtmeg.methods.filters import held
-from rtmeg.methods.linalg import best_correlation
-from rtmeg.methods.prediction import JUMP, Predictor, independent_predictor
+from rtmeg.quality.prediction import JUMP, Predictor, independent_predictor
 
 REVIEW_S = 0.5
 """A suspect is watched this long, which a SQUID needs to settle after a jump."""

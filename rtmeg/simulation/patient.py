@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.flow.description import Description
+from rtmeg.core.description import Description
 from rtmeg.outputs.player import Chunk
 from rtmeg.simulation import interference
 from rtmeg.simulation.movement import Movement, moving, with_coils

@@ -8,7 +8,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.files.page import Plot, finish, panels
 from rtmeg.geometry.head import sphere_lead
-from rtmeg.methods.nulling import ALPHAS
+from rtmeg.methods.beamformers.constraints import ALPHAS
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet
 from rtmeg.validation.measures import directions, fit, millimetres
 from rtmeg.validation.section import Row, Rule, Section

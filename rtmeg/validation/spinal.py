@@ -3,10 +3,10 @@
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import orthonormal, reject
 from rtmeg.files.page import Plot, finish, panels
 from rtmeg.geometry.coils import Coils
 from rtmeg.geometry.table import magnetometers
-from rtmeg.methods.linalg import orthonormal, reject
 from rtmeg.simulation.scene import Scene
 from rtmeg.validation import plots
 from rtmeg.validation.measures import PAPER, directions, fit, ratio, scaled

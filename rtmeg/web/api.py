@@ -11,13 +11,14 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from rtmeg import __version__
-from rtmeg.config import Config, as_json
-from rtmeg.engine.regions import RegionMap, region_map
+from rtmeg.config.base import Text
+from rtmeg.config.loading import as_json
+from rtmeg.config.model import Config
+from rtmeg.core.engine.regions import RegionMap, region_map
 from rtmeg.errors import ConflictError, NotFoundError, RtmegError
-from rtmeg.service.controller import Controller
-from rtmeg.service.library import Library
-from rtmeg.service.runtime import Runtime
-from rtmeg.settings.base import Text
+from rtmeg.live.controller import Controller
+from rtmeg.live.library import Library
+from rtmeg.live.runtime import Runtime
 from rtmeg.web import metrics, status
 from rtmeg.web.pages import STATIC, Simulated, page_routes
 from rtmeg.web.security import Gate

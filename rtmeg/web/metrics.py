@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from rtmeg.service.runtime import State
+from rtmeg.live.runtime import State
 from rtmeg.web.status import Status
 
 STREAM_GAUGES = {

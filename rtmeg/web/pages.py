@@ -10,8 +10,8 @@ from fastapi.responses import FileResponse
 from pydantic import BaseModel, ConfigDict, Field
 
 from rtmeg.errors import ConflictError
-from rtmeg.service.runtime import Runtime
-from rtmeg.tracking.status import HeadStatus
+from rtmeg.geometry.tracking.status import HeadStatus
+from rtmeg.live.runtime import Runtime
 from rtmeg.web import status
 from rtmeg.web.traces import Trace, prepare, stream_trace
 

@@ -10,8 +10,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rtmeg import limits
+from rtmeg.config.sections import Control
 from rtmeg.errors import RtmegError
-from rtmeg.settings.sections import Control
 
 SHORTEST_TOKEN = 16
 """Too many to guess over a network, if they are random."""

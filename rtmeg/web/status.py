@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from rtmeg import __version__
-from rtmeg.flow.block import Kind
+from rtmeg.core.block import Kind
+from rtmeg.core.registry import METHODS
+from rtmeg.core.stage import Report
+from rtmeg.geometry.tracking.status import HeadStatus, head_status
 from rtmeg.limits import STALL_S
-from rtmeg.service.protocol import BlockResult, RunState
-from rtmeg.service.runtime import Runtime, State
-from rtmeg.stages.common.base import Report
-from rtmeg.stages.registry import METHODS
-from rtmeg.tracking.status import HeadStatus, head_status
+from rtmeg.live.runtime import Runtime, State
+from rtmeg.study.protocol import BlockResult, RunState
 
 SLOW_DISK_S = 2.0
 """A sound disk is at most one such block behind."""

@@ -14,10 +14,10 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from rtmeg import clock
-from rtmeg.flow.block import SampleBlock
-from rtmeg.flow.feedback import SHOWN, SHOWN_COLUMNS
-from rtmeg.service.conductor import Conductor
-from rtmeg.service.runtime import Runtime
+from rtmeg.core.block import SampleBlock
+from rtmeg.live.runtime import Runtime
+from rtmeg.study.conductor import Conductor
+from rtmeg.study.frames import SHOWN, SHOWN_COLUMNS
 from rtmeg.web.status import ProtocolStatus, protocol_status
 
 REPEAT_S = 1.0

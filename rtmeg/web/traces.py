@@ -9,9 +9,9 @@ import scipy
 from pydantic import BaseModel
 
 from rtmeg.arrays import Array
-from rtmeg.flow.annotations import FlagAnnotator
-from rtmeg.flow.block import RECONFIGURED, Layout, SampleBlock
-from rtmeg.service.display import SPAN_S
+from rtmeg.core.annotations import FlagAnnotator
+from rtmeg.core.block import RECONFIGURED, Layout, SampleBlock
+from rtmeg.live.display import SPAN_S
 
 COLUMNS = 400
 LEVELS = 10_000

@@ -1,1 +1,4 @@
-"""Dual signal subspace projection, and the parts that let it run live."""
+"""Dual signal subspace projection: the streams `dssp`, `bdssp` and `cbdssp`.
+
+`stage.py` chooses between the published form (`fixed.py`) and the one that learns (`learning.py`).
+"""

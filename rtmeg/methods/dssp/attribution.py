@@ -7,8 +7,8 @@ gain under the interference's prior by losing it:
 
     (rᵀ Pᵀ K_brain⁻¹ P r) · (rᵀ (Pᵀ K_outside⁻¹ P)⁻¹ r)
 
-These odds against the brain follow from the ratio of the two likelihoods when the strengths are
-unknown. They are no part of the papers.
+This is the likelihood ratio of interference to brain when the strengths are unknown. It is no part
+of the papers.
 """
 
 from collections.abc import Callable
@@ -17,22 +17,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import complement, orthonormal, reject
 from rtmeg.methods.dssp.priors import SMOOTHNESS, Detail, Priors
 from rtmeg.methods.dssp.scan import best_dipole
-from rtmeg.methods.linalg import complement, orthonormal, reject
 
 FOCAL_RATIO = 15.0
 """A component this far above the model is a source of its own, with a clean pattern. Where the
-odds overlap, only those get the benefit of the doubt: weaker ones cost as much to keep wrongly as
-to remove wrongly."""
-FAINT_RATIO, FAINT_ODDS = 3.0, 1.5
-"""Below this ratio a pattern is half noise, and its strain says little. It is spared up to these
-odds; beyond them it tends to hold the next of a moving magnet's components."""
+likelihood ratios overlap, only those get the benefit of the doubt: weaker ones cost as much to keep
+wrongly as to remove wrongly."""
+FAINT_RATIO, FAINT_LIKELIHOOD_RATIO = 3.0, 1.5
+"""Below this ratio a pattern is half noise, and its Mahalanobis distance says little. It is
+spared up to this likelihood ratio, beyond which it tends to hold the next of a moving magnet's
+components."""
 CHANCE_MARGIN = 2.5
-"""Noise in a pattern adds to its strain. This many times the expected share is taken off, as the
-noise is coloured and recent samples weigh more."""
+"""Noise in a pattern adds to its Mahalanobis distance. This many times the expected share is taken
+off, as the noise is coloured and recent samples weigh more."""
 MARGIN = 2.2
-"""Up to this many times the limit on the strain, a source may lie up to a centimetre beyond the
+"""Up to this many times the limit on that distance, a source may lie up to a centimetre beyond the
 source space, or be a wire close above it. Its time course then decides."""
 DOUBT = 0.4
 """From this share of either limit on, the guard spares a component without being sure."""
@@ -71,20 +72,30 @@ def attribute(
     while size := open_.shape[1]:
         rest = np.hstack([open_, refused])
         gain = np.linalg.inv(rest.T @ outside_cost @ rest)[:size, :size]
-        odds, best = _least_product(open_.T @ (brain_cost + SMOOTHNESS * power) @ open_, gain)
-        if odds > priors.odds_limit:
+        likelihood_ratio, best = _least_product(
+            open_.T @ (brain_cost + SMOOTHNESS * power) @ open_, gain
+        )
+        if likelihood_ratio > priors.likelihood_limit:
             break
         course = open_ @ best
         share = course**2 @ (1 / ratios)  # of its variance that the model accounts for
-        strain = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
+        mahalanobis = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
         focal = share < 1 / FOCAL_RATIO
         faint = share > 1 / FAINT_RATIO
-        plausible = strain < priors.strain_limit or (faint and odds < FAINT_ODDS)
-        if not plausible and strain < MARGIN * priors.strain_limit:
+        plausible = mahalanobis < priors.mahalanobis_limit or (
+            faint and likelihood_ratio < FAINT_LIKELIHOOD_RATIO
+        )
+        if not plausible and mahalanobis < MARGIN * priors.mahalanobis_limit:
             plausible = rhythmic(course)
-        if plausible and (focal or odds < priors.odds_limit**2):
+        if plausible and (focal or likelihood_ratio < priors.likelihood_limit**2):
             taken = np.column_stack([taken, course])
-            doubtful.append(max(odds / priors.odds_limit, strain / priors.strain_limit) > DOUBT)
+            doubtful.append(
+                max(
+                    likelihood_ratio / priors.likelihood_limit,
+                    mahalanobis / priors.mahalanobis_limit,
+                )
+                > DOUBT
+            )
         else:
             refused = np.column_stack([refused, course])
         open_ = open_ @ complement(best[:, None])
@@ -99,8 +110,8 @@ def attribute(
 def _dipolar(patterns: Array, ratios: Array, taken: Array, detail: Detail) -> Array | None:
     """A further strong combination that one dipole explains in all its detail.
 
-    At the rim of a small array, the odds go against any source in the brain. But only one that is
-    really there fits a single current dipole.
+    At the rim of a small array, the likelihood ratio goes against any source in the brain. But only
+    one that is really there fits a single current dipole.
     """
     rest = complement(taken)
     shares, turn = np.linalg.eigh(rest.T / ratios @ rest)

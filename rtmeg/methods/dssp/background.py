@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import lower_inverse, principal
 from rtmeg.methods.dssp.intersection import noise_edge
 from rtmeg.methods.dssp.priors import Priors
-from rtmeg.methods.linalg import lower_inverse, principal
 
 HEADROOM = 1.2
 """The brain's variance is taken as this much larger than it is, as it varies with direction."""

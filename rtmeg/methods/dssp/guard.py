@@ -3,7 +3,8 @@
 No finite basis holds a source's whole field. The rest leaks outside, where a strong source
 stands above the noise and so enters the intersection. Its field still differs from interference:
 along the lead field's Gram eigenvectors its power falls as the eigenvalues do. The mean ratio of
-the two, called strain here, is about 1 for sources in the brain and far higher for interference.
+the two, a squared Mahalanobis distance, is about 1 for sources in the brain and far higher for
+interference.
 
 The principal vectors mix brain and interference freely, and a wrong unmixing distorts the source.
 So the time courses are first parted by speed, which leaves few candidates to mix, and the
@@ -17,14 +18,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import complement, orthonormal, reject
 from rtmeg.methods.dssp.scan import best_dipole
 from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
-from rtmeg.methods.linalg import complement, orthonormal, reject
 
-FAST_STRAIN, SLOW_STRAIN = 14.0, 3.0
-"""The most that is spared. Moving metal is slow, and its many fields combine to a low strain."""
+FAST_DISTANCE, SLOW_DISTANCE = 14.0, 3.0
+"""The most that is spared. Moving metal is slow, and its many fields combine to a low distance."""
 DOUBT = 3.0
-"""Strains of sources in the brain differ by about this factor, with depth and orientation."""
+"""Distances of sources in the brain differ by about this factor, with depth and orientation."""
 ROOMY = 0.15
 """Share of the channels' space beyond any source's reach, from which the limits apply in full."""
 DIPOLE_FIT = 0.9
@@ -43,8 +44,8 @@ NEIGHBOURS, PATCH_RANK, MOST_PATCHES = 19, 10, 6
 class BrainModel:
     """What the guard knows of the sources that it protects."""
 
-    strain: Array
-    """Maps a unit field to a vector whose squared norm is its strain, (channels, channels)."""
+    mahalanobis: Array
+    """Maps a unit field to a vector whose norm is that distance, (channels, channels)."""
     misfit: Array
     """The same for what a patch of dipoles leaves of it."""
     contrast: float
@@ -67,9 +68,9 @@ def brain_model(
     dipoles = unit_dipoles(lead)
     leak = leak_outside(dipoles, vectors)
     expected = len(values) * values[:, None] / values.sum()
-    strain, misfit = (vectors.T / np.sqrt(share * expected + error) for share in (1, MISMATCH))
+    mahalanobis, misfit = (vectors.T / np.sqrt(share * expected + error) for share in (1, MISMATCH))
     contrast = float(np.clip(np.mean(1 / (expected + error)) * error / ROOMY, 0.2, 1))
-    return BrainModel(strain, misfit, contrast, points, dipoles.astype(np.float32), leak)
+    return BrainModel(mahalanobis, misfit, contrast, points, dipoles.astype(np.float32), leak)
 
 
 def fast_directions(courses: Array, sfreq: float) -> Array:
@@ -93,9 +94,9 @@ def spare(patterns: Array, fast: Array, model: BrainModel) -> tuple[Array, Array
 
     `fast` comes from `fast_directions`. The interference is uncorrelated with what is spared.
     """
-    spared = fast @ _brain_courses(patterns @ fast, FAST_STRAIN, model)
+    spared = fast @ _brain_courses(patterns @ fast, FAST_DISTANCE, model)
     rest = complement(spared)
-    limit = max(SLOW_STRAIN, 0.7 * FAST_STRAIN / max(1, rest.shape[1]))
+    limit = max(SLOW_DISTANCE, 0.7 * FAST_DISTANCE / max(1, rest.shape[1]))
     spared = np.hstack([spared, rest @ _brain_courses(patterns @ rest, limit, model)])
     return patterns @ complement(spared), patterns @ spared
 
@@ -103,15 +104,15 @@ def spare(patterns: Array, fast: Array, model: BrainModel) -> tuple[Array, Array
 def _brain_courses(patterns: Array, limit: float, model: BrainModel) -> Array:
     """Orthonormal combinations of the time courses whose fields the brain explains."""
     span = orthonormal(patterns)
-    strains, directions = _ascending(model.strain @ span)
-    count = int(np.sum(strains < limit * model.contrast))
-    if count < (most := int(np.sum(strains < limit))):
+    distances, directions = _ascending(model.mahalanobis @ span)
+    count = int(np.sum(distances < limit * model.contrast))
+    if count < (most := int(np.sum(distances < limit))):
         count = max(count, _count_dipoles(span, most, model))
     limit *= model.contrast
-    # The difference of two similar sources is weak and strained, but together they are not.
-    while 0 < count < len(strains) and strains[count] < DOUBT * limit:
+    # The difference of two similar sources is weak and unlikely, but together they are not.
+    while 0 < count < len(distances) and distances[count] < DOUBT * limit:
         together = patterns @ _courses(patterns, span @ directions[:, : count + 1])
-        if np.sum((model.strain @ together) ** 2) > limit / DOUBT * np.sum(together**2):
+        if np.sum((model.mahalanobis @ together) ** 2) > limit / DOUBT * np.sum(together**2):
             break
         count += 1
     if 0 < count < min(span.shape[1], MOST_PATCHES):
@@ -131,8 +132,8 @@ def _count_dipoles(span: Array, most: int, model: BrainModel) -> int:
         best, fit = best_dipole(rest, found, model.dipoles)
         moments, _, directions = np.linalg.svd(model.dipoles[best] @ rest)
         pair = np.column_stack([rest @ directions[0], moments[:, 0] @ model.dipoles[best]])
-        own, expected = np.sum((model.strain @ pair) ** 2, axis=0)
-        # A deep dipole fits a distant source's smooth field too, but has far less strain.
+        own, expected = np.sum((model.mahalanobis @ pair) ** 2, axis=0)
+        # A deep dipole fits a distant source's smooth field too, but is far more likely.
         if fit < DIPOLE_FIT or own > DOUBT * expected:
             break
         found = np.hstack([found, pair[:, :1]])

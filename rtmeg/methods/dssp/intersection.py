@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods.linalg import decibels, principal
+from rtmeg.core.linalg import decibels, principal
 
 ComponentCount = int | Literal["auto"]
 Form = Literal["inside", "outside"]

@@ -1,9 +1,9 @@
 """What the fields of the brain look like, and what those of interference look like.
 
 Each is a Gaussian over field patterns, whose covariance is the Gram matrix of many sources of
-equal power. A pattern's cost under one is its squared Mahalanobis distance. The brain's cost of a
-pattern of unit norm is called its strain: about 1 for a source in the brain, and 30 or more for
-metal on the scalp. The ratio of the two costs is called the odds against the brain.
+equal power. A pattern's cost under one is its squared Mahalanobis distance. For a pattern of
+unit norm under the brain's prior, that is about 1 for a source in the brain, and 30 or more for
+metal on the scalp. The ratio of the two costs is the likelihood ratio of interference to brain.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods import beamspace
+from rtmeg.core.linalg import inverse_root
+from rtmeg.methods.beamspace import gram
 from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
-from rtmeg.methods.linalg import inverse_root
 
 UNEXPLAINED = 5e-4
 """Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
@@ -25,11 +25,11 @@ SCALP_SHARE = 1e-3
 """Dipoles on the scalp can mimic the brain, so they get only enough weight to claim what the
 brain explains far worse."""
 SMOOTHNESS = 0.6
-"""Added to the strain in the odds, or fields as smooth as a room's would pass for brain."""
-LOWEST_ODDS, HIGHEST_ODDS = 0.3, 2.5
-"""The limit on the odds stays in this range, since mixing and noise move all odds towards 1."""
-BEYOND, LEAST_STRAIN_LIMIT = 2.5, 8.0
-"""Dipoles 5 mm beyond the source space have this many times the strain of its outermost."""
+"""Added to the brain's cost in that ratio, or fields as smooth as a room's would pass for brain."""
+LOWEST_LIMIT, HIGHEST_LIMIT = 0.3, 2.5
+"""The limit on the likelihood ratio stays in this range, as mixing and noise move it towards 1."""
+BEYOND, LEAST_MAHALANOBIS_LIMIT = 2.5, 8.0
+"""Dipoles 5 mm beyond the source space have this many times the distance of its outermost."""
 FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 7, 300, 0.03
 """A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
 
@@ -58,12 +58,12 @@ class Priors:
     """Two orthonormal fields for each place in the brain, (n, 2, channels)."""
     leak: Array
     """For each size of subspace, the share that a very superficial dipole has outside it."""
-    odds_limit: float
-    """The odds against the brain up to which a component counts as brain, with these sensors."""
-    strain_limit: float
-    """The same for the strain."""
+    likelihood_limit: float
+    """The likelihood ratio up to which a component counts as brain, with these sensors."""
+    mahalanobis_limit: float
+    """The same for the squared Mahalanobis distance."""
     mistakable: float
-    """The share of the brain's dipoles whose odds exceed the limit."""
+    """The share of the brain's dipoles whose likelihood ratio exceeds the limit."""
     detail: Detail | None
     """Present where some do."""
 
@@ -82,27 +82,32 @@ def _precision(cov: Array) -> Array:
 
 def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
     """From the lead fields (channels, n, 3) of the brain, of the surroundings and of the scalp."""
-    values, vectors = beamspace.spectrum(lead)
+    values, vectors = gram.spectrum(lead)
     dipoles = unit_dipoles(lead)
     brain = _gram(lead)
     outside = sum(map(_gram, shells)) / len(shells) + SCALP_SHARE * _gram(scalp)
     precisions = _precision(brain), _precision(outside)
 
-    def odds(fields: Array) -> Array:
+    def likelihood_ratio(fields: Array) -> Array:
         fields = fields[:, :: 1 + fields.shape[1] // 1000]
         own, other = (np.sum(fields * (each @ fields), axis=0) for each in precisions)
         return np.asarray((own + SMOOTHNESS * np.sum(fields**2, axis=0)) / (other + 1e-150))
 
-    inner = odds(dipoles.reshape(-1, len(lead)).T)
-    outer = np.percentile(odds(np.hstack([shell.reshape(len(lead), -1) for shell in shells])), 1)
+    inner = likelihood_ratio(dipoles.reshape(-1, len(lead)).T)
+    outer = np.percentile(
+        likelihood_ratio(np.hstack([shell.reshape(len(lead), -1) for shell in shells])), 1
+    )
     # Midway between nearly all of the brain and nearly all interference; where the two overlap,
     # at the interference's end, or the room itself would be spared.
     middle = min(np.sqrt(np.percentile(inner, 95) * outer), 1.2 * outer)
-    limit = float(np.clip(middle, LOWEST_ODDS, HIGHEST_ODDS))
+    limit = float(np.clip(middle, LOWEST_LIMIT, HIGHEST_LIMIT))
     leak, mistakable = leak_outside(dipoles, vectors), float(np.mean(inner > limit))
     some = dipoles[:: 1 + len(dipoles) // 1000].reshape(-1, len(lead))
-    strain = float(
-        max(LEAST_STRAIN_LIMIT, BEYOND * np.percentile(np.vecdot(some @ precisions[0], some), 99))
+    mahalanobis = float(
+        max(
+            LEAST_MAHALANOBIS_LIMIT,
+            BEYOND * np.percentile(np.vecdot(some @ precisions[0], some), 99),
+        )
     )
     detail = None
     if mistakable:
@@ -116,7 +121,7 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
         dipoles.astype(np.float32),
         leak,
         limit,
-        strain,
+        mahalanobis,
         mistakable,
         detail,
     )

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core.linalg import complement, decibels, inverse_root, principal
 from rtmeg.methods.dssp import unmixing
 from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
 from rtmeg.methods.dssp.background import GAIN_FLOOR, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
 from rtmeg.methods.dssp.priors import Priors, focused
 from rtmeg.methods.dssp.spectra import band_covariances, is_rhythmic
-from rtmeg.methods.linalg import complement, decibels, inverse_root, principal
 
 Courses = Callable[[Array], tuple[Array, float]]
 """Gives the samples (n, k) behind some filters (channels, k), and their rate."""

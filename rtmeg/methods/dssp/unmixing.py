@@ -24,7 +24,7 @@ OUTSIDE_TRUST = 0.5
 LOADING = 0.02
 """Share of the model's variance that keeps a band with few samples from being singular."""
 STEPS = 2
-LEAST_STRAIN = 0.15
+LEAST_DISTANCE = 0.15
 """A prior is trusted as if a pattern cost at least this much for its power. One that happens to
 fit well, or was focused on that very pattern, is no more certain for that."""
 
@@ -63,8 +63,8 @@ def _step(covs: Array, samples: Array, costs: Costs, count: int, size: int) -> A
     u, f = slice(count), slice(count, None)
     brain, outside, power = costs
     inverse_u, inverse_f = np.linalg.inv(covs[:, u, u]), np.linalg.inv(covs[:, f, f])
-    scale_f = size * np.linalg.inv(brain[f, f] + LEAST_STRAIN * power[f, f])
-    scale_u = OUTSIDE_TRUST * size * np.linalg.inv(outside[u, u] + LEAST_STRAIN * power[u, u])
+    scale_f = size * np.linalg.inv(brain[f, f] + LEAST_DISTANCE * power[f, f])
+    scale_u = OUTSIDE_TRUST * size * np.linalg.inv(outside[u, u] + LEAST_DISTANCE * power[u, u])
 
     def curvature(left: Array, right: Array) -> Array:
         products = np.tensordot(samples[:, None, None] * left, right, (0, 0))

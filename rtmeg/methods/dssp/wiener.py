@@ -13,12 +13,12 @@ from functools import lru_cache
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.methods import weighting
+from rtmeg.core import weighting
+from rtmeg.core.linalg import principal
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import Bands, band_covariances
-from rtmeg.methods.linalg import principal
 
 LOOK_BACK_S = 0.256
 """A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""

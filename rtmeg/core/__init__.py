@@ -1,0 +1,1 @@
+"""Blocks and their flags, the window, linear maps, the contract of a stage, and the engine."""

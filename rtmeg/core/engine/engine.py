@@ -1,0 +1,393 @@
+"""The engine that the service, `rtmeg process` and the tests all run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.config.model import Config
+from rtmeg.core.block import (
+    HEAD_MOVED,
+    INVALID,
+    RECONFIGURED,
+    UNRELIABLE,
+    WARMING_UP,
+    Layout,
+    SampleBlock,
+)
+from rtmeg.core.description import Description
+from rtmeg.core.engine.header import header
+from rtmeg.core.engine.job import Job, Result
+from rtmeg.core.engine.provenance import baseline_warnings
+from rtmeg.core.engine.schedule import Schedule
+from rtmeg.core.engine.tree import Tree, build_tree
+from rtmeg.core.processing_history import ProcessingHistory
+from rtmeg.core.registry import refuse_history
+from rtmeg.core.spatial import SpatialStage
+from rtmeg.core.stage import Stage
+from rtmeg.errors import NotFoundError, RtmegError, suggest
+from rtmeg.geometry.head import HeadModel
+from rtmeg.geometry.model import FOLLOWED_M
+from rtmeg.geometry.sensors import Sensors
+from rtmeg.geometry.tracking.locator import Locator
+from rtmeg.geometry.tracking.position import Position
+from rtmeg.geometry.tracking.status import head_warnings
+from rtmeg.geometry.tracking.tracker import HeadJob, Outcome, make_locator
+from rtmeg.limits import ABSURD
+from rtmeg.quality.bad_channels import Diagnosis
+from rtmeg.quality.screen import Screen
+
+DIAGNOSE_S = 1.0
+"""Urgent refits skip the search for bad channels if the last one is more recent than this."""
+DOUBTFUL_S = 0.5
+"""A channel that the screen replaced this recently may have jumped within a fit of the coils."""
+Ready = Callable[[str, SampleBlock], object]
+"""Is given each stream's block as soon as that exists, before the next stream's is computed."""
+
+
+class Engine:
+    """A tree of streams at work.
+
+    `prepare` and `Job.run` are slow and may run beside the block path. Everything else is quick,
+    and its caller must see to it that no two calls overlap.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        sensors: Sensors,
+        sfreq: float,
+        locate: Callable[[HeadModel, float], Locator | None] = make_locator,
+        history: ProcessingHistory | None = None,
+    ) -> None:
+        self.sensors = sensors
+        self.history = history or ProcessingHistory.of(sensors)
+        self.refusal: RtmegError | None = None
+        """Why it processes no more: the samples have shown a past that a stream cannot follow."""
+        self._locate = locate
+        self._refuse(config)
+        self.sfreq = sfreq
+        self.position = 0
+        self.screen = Screen(sensors.noise, sfreq)
+        self.screened = SampleBlock(np.zeros((0, len(sensors))), np.zeros(0))
+        """The latest block as the streams read it."""
+        self.diagnosis = Diagnosis()
+        self.bads: frozenset[int] = frozenset()
+        self._schedule = Schedule()
+        self._diagnosed = -DIAGNOSE_S
+        self._changed: set[str] = set()
+        self._durations: dict[str, float | None] = {}
+        self._spatial: list[SpatialStage] = []
+        self._auxiliary: Layout | None = None
+        self._behind = False
+        """Whether the head has moved from where the operators take it to be."""
+        self.tree = build_tree(config, sensors, sfreq, locate=locate)
+        self.geometry = self.tree.geometry
+        """With the head where the operators take it to be."""
+        self.install(self.propose(self.tree).run())
+
+    @property
+    def time(self) -> float:
+        """Seconds of input so far."""
+        return self.position / self.sfreq
+
+    def attach(self, auxiliary: Layout) -> None:
+        """Learn of the input's other channels, which may tell where the head is."""
+        self._auxiliary = auxiliary
+        if locator := self.tree.tracker.locator:
+            locator.attach(auxiliary)
+
+    def process(
+        self, block: SampleBlock, auxiliary: SampleBlock | None = None
+    ) -> dict[str, SampleBlock]:
+        """The next block of every stream, `raw` included."""
+        return {"raw": self.admit(block, auxiliary), **self.derive()}
+
+    def admit(self, block: SampleBlock, auxiliary: SampleBlock | None = None) -> SampleBlock:
+        """The first half of `process`, which gives `raw`. One call of `derive` must follow."""
+        if self.refusal:
+            raise self.refusal.with_traceback(None)
+        tree = self.tree
+        self.position += len(block.data)
+        locator = tree.tracker.locator
+        raw, screened = self._tracked(locator, block, auxiliary) if locator else self.screen(block)
+        if INVALID not in screened.flags and WARMING_UP not in screened.flags:
+            tree.queues["raw"].add(screened.data)
+        self.screened = screened
+        return raw
+
+    def derive(self, ready: Ready | None = None) -> dict[str, SampleBlock]:
+        """The second half, which gives the other streams."""
+        blocks = {"raw": self.screened}
+        self.pass_down(blocks, ready)
+        del blocks["raw"]
+        return blocks
+
+    def _tracked(
+        self, locator: Locator, block: SampleBlock, auxiliary: SampleBlock | None
+    ) -> tuple[SampleBlock, SampleBlock]:
+        """What the screen makes of a block. Only the first of the two keeps the coils' signals."""
+        if self.tree.tracker.flagged(self.time):
+            block = block._replace(flags=block.flags | {HEAD_MOVED})
+        quiet = locator.take(block, auxiliary)
+        raw, screened = self.screen(quiet)
+        data = block.data
+        if raw.data is not quiet.data:
+            data = np.where(abs(data) < ABSURD, data, raw.data)
+        return block.carrying(data, raw.flags - {WARMING_UP}), screened
+
+    def mark(self, label: str, timestamp: float) -> None:
+        for node in self.tree.nodes.values():
+            node.stage.mark(label, timestamp)
+
+    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
+        """Call it before `process`, with the same samples of the trigger channels."""
+        for node in self.tree.nodes.values():
+            node.stage.triggered(names, block)
+
+    def head_due(self) -> HeadJob | None:
+        """A measurement of the head's position, if it is time. Ask again once it has ended."""
+        return self.tree.tracker.due(self.time, self._doubtful)
+
+    def _doubtful(self) -> frozenset[int]:
+        since = self.position - DOUBTFUL_S * self.sfreq
+        return self.bads | {channel for channel, at in self.screen.replaced.items() if at > since}
+
+    def install_head(self, outcome: Outcome) -> Position | None:
+        """Take the result of such a measurement, and return the position if it is good."""
+        if outcome.tracker is not self.tree.tracker:
+            return None
+        position = outcome.tracker.install(outcome.found, self.time)
+        self._compare_head()
+        return position
+
+    def _compare_head(self) -> None:
+        tracker = self.tree.tracker
+        moved = tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
+        self._behind = moved or self.geometry.outgrown
+
+    def flush(self, staying: Tree | None = None) -> Iterator[dict[str, SampleBlock]]:
+        """The blocks that streams still hold back, with what those below them make of each.
+
+        Streams that are also part of the tree `staying` are left as they are.
+        """
+        for name, node in self.tree.nodes.items():
+            while (not staying or staying.nodes.get(name) is not node) and (
+                out := node.stage.flush()
+            ):
+                blocks = {name: self._noted(name, out)}
+                self.pass_down(blocks)
+                yield blocks
+
+    def pass_down(self, blocks: dict[str, SampleBlock], ready: Ready | None = None) -> None:
+        """Add the blocks of all further streams that read from those in `blocks`."""
+        for name, node in self.tree.nodes.items():
+            if name in blocks:
+                continue
+            if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
+                blocks[name] = out = self._noted(name, out)
+                if ready:
+                    ready(name, out)
+
+    def _noted(self, name: str, out: SampleBlock) -> SampleBlock:
+        if name in self._changed:
+            self._changed.remove(name)
+            out = out._replace(flags=out.flags | {RECONFIGURED})
+        if name in self.tree.queues and not out.flags & UNRELIABLE:
+            self.tree.queues[name].add(out.data)
+        return out
+
+    def _interval_s(self) -> float:
+        interval = self.tree.config.refit.interval_s
+        for stage in self._spatial:
+            if not stage.frozen:
+                interval = min(interval, stage.longest_interval_s)
+        return interval
+
+    def due(self) -> Job | None:
+        """A refit, if it is time for one. Ask again only after it has ended."""
+        now = self.time
+        urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
+        forced, interval = False, self._interval_s()
+        for node in self.tree.nodes.values():
+            forced |= node.stage.forced or node.stage.forgetful
+        for stage in self._spatial:
+            if not stage.frozen:
+                urgent |= stage.urgent and self._schedule.may_hurry(now)
+        parts = self.tree, self.geometry, now, self.diagnosis, self.screen, self.history
+        if not (urgent or forced or self._schedule.periodic(now, interval)):
+            follow = self._behind and self._schedule.may_follow(now)
+            if follow or any(queue.full for queue in self.tree.queues.values()):
+                return Job(*parts, proposal=False, following=True)
+            return None
+        self._schedule.started(now, urgent)
+        hasty = urgent and now - self._diagnosed < DIAGNOSE_S
+        if not hasty:
+            self._diagnosed = now
+        job = Job(*parts, proposal=False, skip_diagnosis=hasty)
+        for node in self.tree.nodes.values():
+            node.stage.forced = node.stage.forgetful = False
+        return job
+
+    def prepare(self, config: Config) -> Tree:
+        """The tree for a changed config. The present one is not touched."""
+        self._refuse(config)
+        return build_tree(config, self.sensors, self.sfreq, self.tree, self._locate)
+
+    def _refuse(self, config: Config) -> None:
+        refuse_history(
+            {f"streams.{n}.method": s.method for n, s in config.streams.items()}, self.history
+        )
+
+    def propose(self, tree: Tree) -> Job:
+        """The job whose result, once installed, switches to `tree`."""
+        geometry = self.geometry if self.geometry.still is tree.geometry else tree.geometry
+        return Job(
+            tree, geometry, self.time, self.diagnosis, self.screen, self.history, proposal=True
+        )
+
+    def install(self, result: Result) -> None:
+        """Swap in a job's operators, between two blocks."""
+        job = result.job
+        if job.proposal:
+            self._adopt(job.tree)
+        elif job.tree is not self.tree:
+            for snapshot in job.stages.values():  # what was asked for is still owed
+                snapshot.stage.forced |= snapshot.forced
+                snapshot.stage.forgetful |= snapshot.forgetful
+            return
+        if (result.history.settled and not self.history.settled) or self.refusal:
+            self.history, self.refusal = (
+                self.history if self.history.settled else result.history,
+                None,
+            )
+            try:
+                self._refuse(self.tree.config)
+            except RtmegError as error:
+                self.refusal = error
+        for name, window in result.windows.items():
+            self.tree.queues[name].commit(window)
+        self.diagnosis, self.bads = result.diagnosis, result.bads
+        if result.geometry is not self.geometry:
+            self.geometry = result.geometry
+            self.tree.tracker.followed(self.geometry.sensors.pose)
+            self._compare_head()
+        self.screen.install(result.diagnosis.predictor, result.bads)
+        for name in job.lessons:
+            self.stage(name).error = result.errors.get(name)
+            if (outcome := result.learnt.get(name)) is not None:
+                self.stage(name).learn(outcome)
+        for name, snapshot in job.stages.items():
+            stage, old = snapshot.stage, snapshot.fit
+            stage.error = result.errors.get(name)
+            if not (fit := result.fits.get(name)):
+                continue
+            other_bads = old is not None and old.whitener is not fit.whitener
+            owed = snapshot.forced or name in result.followed
+            if owed or other_bads or not stage.frozen or not old or old.warming_up:
+                if stage.frozen and other_bads:
+                    self._changed.add(name)
+                stage.install(fit, snapshot.position)
+                self._durations[name] = result.durations.get(name)
+
+    def succeed(self, old: "Engine") -> None:
+        """Let the streams' next blocks say that they no longer come from `old`."""
+        for name in self.tree.nodes.keys() & old.tree.nodes.keys():
+            self.stage(name).revision = old.stage(name).revision + 1
+            self._changed.add(name)
+
+    def _adopt(self, tree: Tree) -> None:
+        for name, node in tree.nodes.items():
+            if (old := self.tree.nodes.get(name)) and old is not node:
+                node.stage.revision = old.stage.revision + 1
+                self._changed.add(name)
+                if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
+                    node.stage.frozen = old.stage.frozen
+        self.tree = tree
+        if self._auxiliary:
+            self.attach(self._auxiliary)
+        self.screen.enabled = tree.config.input.screen
+        self._changed &= set(tree.nodes)
+        self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
+        stages = [node.stage for node in tree.nodes.values()]
+        self._spatial = [stage for stage in stages if isinstance(stage, SpatialStage)]
+        self._schedule.restart()
+
+    def stage(self, name: str) -> Stage:
+        if name not in self.tree.nodes:
+            raise NotFoundError(f"there is no stream '{name}'. {suggest(name, self.tree.nodes)}")
+        return self.tree.nodes[name].stage
+
+    def layouts(self) -> dict[str, Layout]:
+        nodes = self.tree.nodes
+        return {"raw": self.tree.raw} | {name: node.stage.layout for name, node in nodes.items()}
+
+    def describe(self, stream: str) -> Description:
+        """With a header that tells all that has been done to it, if it holds sensors."""
+        layout = self.layouts()[stream]
+        info = (
+            header(self.tree, stream, self.history, self.sfreq) if layout.kind == "sensor" else None
+        )
+        return Description.of_layout(stream, layout, info)
+
+    def bad_channels(self, stream: str = "raw") -> dict[str, str]:
+        """The channels of `stream` that are bad, each with the reason."""
+        if stream != "raw":
+            stages = [self.stage(name) for name in self.tree.config.ancestry(stream)]
+            rebuilt = any(isinstance(s, SpatialStage) and s.fitter.rebuilds_bads for s in stages)
+            if rebuilt or stages[0].layout.kind != "sensor":
+                return {}
+        reasons = {channel: finding.reason for channel, finding in self.diagnosis.found.items()}
+        reasons |= dict.fromkeys(self.tree.marked, "marked")
+        reasons |= dict.fromkeys(self.sensors.bads, "sensors file")
+        return {self.sensors.names[channel]: reasons[channel] for channel in sorted(reasons)}
+
+    def report(self, name: str) -> dict[str, Any]:
+        """The figures of one stream."""
+        stage = self.stage(name)
+        report = {"method": self.tree.nodes[name].settings.method, "revision": stage.revision}
+        if isinstance(stage, SpatialStage) and stage.fit:
+            report |= {
+                "rank": stage.fit.rank,
+                "adaptive": stage.fitter.adaptive,
+                "frozen": stage.frozen,
+                "warming_up": stage.fit.warming_up,
+                "error": stage.error,
+                "operator_age_s": self.time - stage.fit.time,
+                "refit_duration_s": self._durations.get(name),
+            }
+        elif stage.adaptive:
+            figures = {"frozen": stage.frozen, "warming_up": not stage.ready, "error": stage.error}
+            report |= {"adaptive": True, **figures}
+        return report | stage.report().figures()
+
+    def held_s(self, name: str) -> float:
+        """How long the stream and those above it hold samples back."""
+        return sum(self.stage(each).hold_s for each in self.tree.config.ancestry(name))
+
+    def interference(self) -> Array:
+        """RMS of the interference in each channel, from the first stage that has found any."""
+        found = (stage.interference() for stage in self._spatial)
+        return next((each for each in found if each is not None), np.zeros(len(self.sensors)))
+
+    def warnings(self) -> list[str]:
+        """Everything that a user should know, in plain words."""
+        found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
+        found += [*self.history.warnings(), *baseline_warnings(self.tree)]
+        found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
+        for name, node in self.tree.nodes.items():
+            found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
+            if node.stage.layout.kind == "feature" and (held := self.held_s(name)):
+                found.append(
+                    f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
+                    "For feedback, read from one that does not."
+                )
+            if error := node.stage.error:
+                found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
+        return found
+
+    def remarks(self) -> list[str]:
+        """What the streams have to say about this moment."""
+        reports = {name: node.stage.report() for name, node in self.tree.nodes.items()}
+        return [f"Stream '{n}': {text}" for n, each in reports.items() for text in each.remarks()]

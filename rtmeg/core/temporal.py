@@ -1,0 +1,77 @@
+"""What the stages that filter in time share."""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.core import filters
+from rtmeg.core.block import GAP, UNRELIABLE, WARMING_UP, Layout, SampleBlock
+from rtmeg.core.stage import Context, Stage
+from rtmeg.errors import RateError
+
+SETTLING = 3.0
+"""A filter has forgotten its input after about this many times its delay."""
+
+
+def below_nyquist(freq: float | None, sfreq: float, key: str) -> None:
+    if freq and freq >= sfreq / 2:
+        raise RateError(f"{freq:g} Hz is not below half the rate of {sfreq:g} Hz. Lower it.", key)
+
+
+class TemporalStage(Stage):
+    """Keeps a flag up for as long as the flagged samples linger in the filters."""
+
+    def __init__(
+        self, context: Context, delay_s: float, *running: filters.Running, memory_s: float = 0
+    ) -> None:
+        """`memory_s` is for a filter that remembers longer than its delay suggests."""
+        source = context.source
+        self.layout = replace(source, delay_s=source.delay_s + delay_s)
+        self._running = running
+        self._settling = round(max(SETTLING * delay_s, memory_s) * source.sfreq)
+        self._position = 0
+        self._until = {WARMING_UP: self._settling}
+
+    def process(self, block: SampleBlock) -> SampleBlock | None:
+        start = self._position
+        self._position += len(block.data)
+        if GAP in block.flags:
+            for running in self._running:
+                running.restart()
+            self._until[WARMING_UP] = start + self._settling
+        for flag in block.flags & UNRELIABLE:
+            self._until[flag] = self._position + self._settling
+        flags = block.flags | {flag for flag, until in self._until.items() if start < until}
+        return self._finish(block.carrying(self._transform(block.data), flags, self.revision))
+
+    @abstractmethod
+    def _transform(self, samples: Array) -> Array: ...
+
+    def _finish(self, block: SampleBlock) -> SampleBlock | None:
+        return block
+
+
+class LinearStage(TemporalStage):
+    """One filter on every channel."""
+
+    sos: Array
+
+    def __init__(self, context: Context, sos: Array, delay_s: float) -> None:
+        self.sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
+        super().__init__(context, delay_s, self._filter)
+
+    def phase_shift(self, freqs: Array) -> Array:
+        return np.unwrap(np.angle(filters.response(self.sos, freqs, self._sfreq)))
+
+    def gain(self, freqs: Array) -> Array:
+        return np.asarray(abs(filters.response(self.sos, freqs, self._sfreq)) ** 2)
+
+    def _transform(self, samples: Array) -> Array:
+        return self._filter(samples)
+
+
+def feature_layout(layout: Layout, channels: tuple[str, ...], units: tuple[str, ...]) -> Layout:
+    types = ("misc",) * len(channels)
+    return replace(layout, kind="feature", channels=channels, types=types, units=units)

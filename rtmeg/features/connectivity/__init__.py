@@ -1,0 +1,1 @@
+"""The stream `connectivity`, and its measures."""

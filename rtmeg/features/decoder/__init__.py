@@ -1,0 +1,1 @@
+"""The stream `decoder`, its trials and its classifier."""

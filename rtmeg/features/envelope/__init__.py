@@ -1,0 +1,1 @@
+"""The stream `envelope`, and its filter."""

@@ -1,0 +1,41 @@
+"""What the features that take a baseline share."""
+
+from typing import Literal
+
+from rtmeg.config.base import Location
+from rtmeg.config.stream import Band
+from rtmeg.core.block import Layout
+from rtmeg.core.stage import Report
+from rtmeg.features.baseline import Scorer, read_baseline
+
+
+class Scored(Band):
+    """Keys of the features that can be published as z-scores."""
+
+    zscore: bool = False
+    """Publish z-scores. Until a baseline exists they are 0 and flagged `no_baseline`."""
+    baseline: Location | None = None
+    """A saved baseline to start with."""
+
+
+class BaselineReport(Report):
+    baseline: Literal["none", "collecting", "ready"]
+    baseline_s: float | None = None
+
+
+def make_scorer(settings: Scored, source: Layout) -> Scorer:
+    scorer = Scorer(
+        settings.method, source.channels, settings.band_hz, source.sfreq, settings.zscore
+    )
+    if settings.baseline:
+        scorer.adopt(read_baseline(settings.baseline, "baseline"), "baseline")
+        scorer.from_config = True
+    return scorer
+
+
+def baseline_report(scorer: Scorer) -> BaselineReport:
+    if (collected := scorer.collected_s) is not None:
+        return BaselineReport(baseline="collecting", baseline_s=collected)
+    if scorer.baseline is None:
+        return BaselineReport(baseline="none")
+    return BaselineReport(baseline="ready", baseline_s=scorer.baseline.duration_s)

@@ -1,0 +1,1 @@
+"""The running service: acquisition, the block loop and the refit worker."""

@@ -1,0 +1,1 @@
+"""Time courses of regions: the streams `lcmv` and `nulling`."""

@@ -1,0 +1,1 @@
+"""The stream `beamspace`, and the subspace of a lead field."""

@@ -1,0 +1,1 @@
+"""Projectors that remove known fields: the streams `ssp` and `hfc`."""

@@ -1,0 +1,1 @@
+"""Signal space separation: the streams `sss`, `tsss`, `exsss` and `genexsss`."""

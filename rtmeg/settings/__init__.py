@@ -1,1 +1,0 @@
-"""The sections of a config file, and what the settings of all methods share."""

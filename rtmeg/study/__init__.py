@@ -1,0 +1,1 @@
+"""Neurofeedback studies: rewards, protocols, sham feedback and the participant's frames."""

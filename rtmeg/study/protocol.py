@@ -1,0 +1,260 @@
+"""One run of a protocol. Its time is that of the samples, so it waits while none come."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from rtmeg.config.protocol import BlockKind, Period
+from rtmeg.core.block import NO_BASELINE, NO_MODEL, SampleBlock
+from rtmeg.core.engine.engine import Engine
+from rtmeg.errors import listing
+from rtmeg.live.actions import Actions
+from rtmeg.live.notes import Notes
+from rtmeg.live.outputs import Outputs
+from rtmeg.study.frames import Frame
+from rtmeg.study.readiness import cues_before_feedback
+from rtmeg.study.sham import Yoke
+
+FRAME_S = 0.008
+"""Frames come no closer than those of a screen at 120 Hz."""
+HURRY_S, GIVE_UP_S = 2.5, 15.0
+"""A decoder trains at the next refit after its last trial, and that takes some seconds at most."""
+TEXTS = {"baseline": "Relax and keep still.", "rest": "Rest.", "feedback": ""}
+RunState = Literal["idle", "running", "paused", "ended"]
+
+
+class BlockResult(BaseModel):
+    """From the participant's own data, also where the feedback was sham."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    block: int
+    kind: BlockKind
+    seconds: float = 0
+    flagged_s: float = 0
+    mean: float | None = None
+    """Of the rewarded value, over the unflagged time."""
+    success_s: float = 0
+    """Time for which the value passed its threshold."""
+    rewards: int = 0
+
+
+class ProtocolRun:
+    """Every method runs under the service's lock."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        outputs: Outputs,
+        actions: Actions,
+        notes: Notes,
+        participant: str,
+        yoke: Yoke | None,
+    ) -> None:
+        settings = engine.tree.config.protocol
+        assert settings
+        self.settings, self.engine, self.participant = settings, engine, participant
+        self.plan, self.results = settings.plan, list[BlockResult]()
+        self.state: RunState = "running"
+        self.streams = engine.tree.config.ancestry(settings.feedback)
+        self.inherited: list[str] = []
+        """What it did not learn by itself, such as "the baseline of 'alpha'"."""
+        self._outputs, self._actions, self._notes, self._yoke = outputs, actions, notes, yoke
+        self._scored = [name for name in self.streams if engine.stage(name).scorer]
+        self._frame = Frame("running")
+        self._now = self._fed_s = self._sound_s = self._unshown_s = self._waited_s = 0.0
+        self._counted = self._earned = self._averaged = 0
+
+    @property
+    def active(self) -> bool:
+        return self.state in ("running", "paused")
+
+    @property
+    def period(self) -> Period:
+        return self.plan[len(self.results) - 1]
+
+    @property
+    def remaining_s(self) -> float:
+        """Of this block."""
+        done = self.results[-1].seconds
+        if self.period.kind == "baseline" and self._scored:
+            done = min(self._actions.scorer(name).collected_s or 0 for name in self._scored)
+        return max(0, self.period.duration_s - done)
+
+    def begin(self, timestamp: float) -> None:
+        """What the plan teaches, it teaches anew, as this may be another person."""
+        self._now, name = timestamp, self.settings.feedback
+        rebased = any(period.kind == "baseline" for period in self.plan)
+        for each in self.streams[1:]:
+            stage = self.engine.stage(each)
+            if stage.cued_by(cues_before_feedback(self.plan)):
+                self._actions.reset(each)
+            elif rebased and each in self._actions.frozen:
+                self._actions.freeze(each, False)
+            self.inherited += [f"the frozen '{each}'"] * stage.frozen
+            if stage.scorer and stage.scorer.zscore and not rebased:
+                self.inherited.append(f"the baseline of '{each}'")
+        self._reset_reward()
+        delay_s = self.engine.stage(name).layout.delay_s + self.engine.held_s(name)
+        sham = self._yoke is not None
+        self._announce("start", participant=self.participant, sham=sham, delay_s=delay_s)
+        self._next()
+
+    def _reset_reward(self) -> None:
+        self._actions.reset(self.settings.feedback)
+        self._counted = 0
+
+    def step(self, blocks: Mapping[str, SampleBlock]) -> None:
+        if not (self.active and (block := blocks.get(self.settings.feedback))):
+            return
+        self._now, new = float(block.timestamps[-1]), int(block.data[-1, 4]) - self._counted
+        self._counted += new
+        if self.state == "paused":
+            return
+        seconds = len(block.data) / self.engine.stage(self.settings.feedback).layout.sfreq
+        if self.period.kind == "feedback" and NO_MODEL in block.flags:
+            self._await_model(seconds)
+            return
+        self._tally(block, seconds, new)
+        self._unshown_s += seconds
+        over = self.remaining_s < 1e-6
+        if self.period.kind == "feedback":
+            self._fed_s, self._earned = self._fed_s + seconds, self._earned + new
+            self._sound_s += 0 if block.flags else seconds
+            if over or self._unshown_s >= FRAME_S:
+                self._feed_back(block)
+        if over:
+            self._close_block(True)
+            self._next()
+
+    def _await_model(self, seconds: float) -> None:
+        """The block's clock stands. Where trials were spoilt, the sound ones have to do."""
+        before, self._waited_s = self._waited_s, self._waited_s + seconds
+        untrained = [name for name in self.streams if not self.engine.stage(name).ready]
+        if not before:
+            self._outputs.show(self._frame._replace(held=True, timestamp=self._now))
+        for name in untrained if before < HURRY_S <= self._waited_s else ():
+            self._actions.refit(name, False)
+        if self._waited_s >= GIVE_UP_S and untrained:
+            self._notes.report(
+                f"The run is paused, as {listing(untrained)} has too few unflagged trials for a "
+                "model. End it, and run it again."
+            )
+            self.pause()
+
+    def _tally(self, block: SampleBlock, seconds: float, rewards: int) -> None:
+        result = self.results[-1]
+        result.seconds += seconds
+        # A baseline or a model that is still to come says nothing of the data.
+        result.flagged_s += seconds * bool(block.flags - {NO_BASELINE, NO_MODEL})
+        if block.flags:
+            return
+        value, _, _, success, _ = np.mean(block.data, axis=0).tolist()
+        self._averaged, mean = self._averaged + len(block.data), result.mean or 0
+        result.mean = mean + len(block.data) / self._averaged * (value - mean)
+        if result.kind == "feedback":
+            result.success_s += seconds * success
+            result.rewards += rewards
+
+    def _feed_back(self, block: SampleBlock) -> None:
+        """Sham holds at the participant's own artifacts too, or a blink would give it away."""
+        frame = self._frame._replace(held=bool(block.flags), timestamp=self._now)
+        if not block.flags:
+            own = float(block.data[-1, 2]), bool(block.data[-1, 3]), self._earned
+            level, success, rewards = self._yoke.at(self._sound_s) if self._yoke else own
+            frame = frame._replace(level=level, success=success, rewards=rewards)
+        self._frame, self._unshown_s = frame, 0
+        self._outputs.show(frame, self._fed_s)
+
+    def _next(self) -> None:
+        if len(self.results) == len(self.plan):
+            self._finish("complete")
+            return
+        period = self.plan[len(self.results)]
+        self.results.append(BlockResult(block=len(self.results) + 1, kind=period.kind))
+        self._averaged = 0
+        self._mark(f"protocol/block/{len(self.results)}/{period.kind}")
+        if period.marker:
+            self._mark(period.marker)
+        self._enter()
+
+    def _enter(self) -> None:
+        period, self._waited_s = self.period, 0
+        for name in self._scored if period.kind == "baseline" else ():
+            self._actions.start_baseline(name)
+        if period.kind == "feedback" or (period.kind == "rest" and period.marker):
+            self._freeze_chain()
+        self._hold_threshold(period.kind != "feedback")
+        text = period.text or TEXTS[period.kind]
+        self._show(kind=period.kind, text=text, block=len(self.results), level=0.5, success=False)
+
+    def _close_block(self, whole: bool) -> None:
+        if self.period.kind == "baseline":
+            self._leave_baseline(whole)
+        self._outputs.note("protocol", action="block", **self.results[-1].model_dump())
+
+    def _leave_baseline(self, whole: bool) -> None:
+        if whole:
+            self._freeze_chain()
+            self._reset_reward()  # its threshold was in the old baseline's units
+        for name in self._scored:
+            if self._actions.scorer(name).collected_s is not None:
+                self._actions.stop_baseline(name) if whole else self._actions.abandon_baseline(name)
+
+    def _freeze_chain(self) -> None:
+        """So that the gain stays that of the baseline. Cleaning goes on adapting."""
+        for name in self.streams[1:]:
+            stage = self.engine.stage(name)
+            if (
+                stage.adaptive
+                and stage.ready
+                and stage.layout.kind != "sensor"
+                and not stage.frozen
+            ):
+                self._actions.freeze(name, True)
+
+    def _hold_threshold(self, held: bool) -> None:
+        if self.engine.stage(self.settings.feedback).frozen != held:
+            self._actions.freeze(self.settings.feedback, held)
+
+    def pause(self) -> None:
+        """A baseline begins anew afterwards."""
+        self.state = "paused"
+        if self.period.kind == "baseline":
+            self._leave_baseline(False)
+        self._hold_threshold(True)
+        self._announce("pause")
+        self._show(kind="", text="Paused.")
+
+    def resume(self) -> None:
+        self.state = "running"
+        self._announce("resume")
+        self._enter()
+
+    def end(self, cause: str = "ended by the operator") -> None:
+        self._close_block(False)
+        self._finish(cause)
+
+    def _finish(self, cause: str) -> None:
+        self.state = "ended"
+        self._hold_threshold(False)
+        self._announce("end", cause=cause)
+        self._show(kind="", text="This run is over. Thank you.")
+
+    def _show(self, **changes: Any) -> None:
+        self._frame = self._frame._replace(
+            state=self.state, held=False, timestamp=self._now, **changes
+        )
+        self._outputs.show(self._frame)
+
+    def _announce(self, action: str, **details: Any) -> None:
+        self._outputs.note("protocol", action=action, **details)
+        self._mark(f"protocol/{action}")
+
+    def _mark(self, label: str) -> None:
+        """At the next sample, which is the first that it bears on."""
+        timestamp = self._now + 1 / self.engine.sfreq
+        self._outputs.mark(label, timestamp)
+        self.engine.mark(label, timestamp)

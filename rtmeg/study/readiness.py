@@ -1,0 +1,31 @@
+"""Whether a protocol can run."""
+
+from collections.abc import Iterable
+from itertools import takewhile
+
+from rtmeg.config.protocol import Period, ProtocolSettings
+from rtmeg.core.engine.engine import Engine
+from rtmeg.errors import ConflictError, RtmegError
+from rtmeg.study.frames import REWARD_CHANNELS
+
+
+def cues_before_feedback(plan: Iterable[Period]) -> list[str]:
+    return [each.marker for each in takewhile(lambda p: p.kind != "feedback", plan) if each.marker]
+
+
+def refuse_unready(settings: ProtocolSettings, engine: Engine) -> None:
+    """A `ConflictError` is one that the operator can mend without changing the config."""
+    name, plan = settings.feedback, settings.plan
+    if name not in engine.tree.nodes or engine.stage(name).layout.channels != REWARD_CHANNELS:
+        message = f"'{name}' is no reward stream. Add one that reads from a feature, and name that."
+        raise RtmegError(message, "protocol.feedback")
+    before = list(takewhile(lambda period: period.kind != "feedback", plan))
+    for each in engine.tree.config.ancestry(name) if len(before) < len(plan) else ():
+        stage = engine.stage(each)
+        unscored = stage.scorer and stage.scorer.zscore and not stage.scorer.baseline
+        if unscored and not any(period.kind == "baseline" for period in before):
+            message = f"'{each}' has no baseline. Put a baseline block before the first feedback,"
+            raise ConflictError(f"{message} or take or load one.", "protocol.blocks")
+        if lack := stage.lacking_trials(cues_before_feedback(plan)):
+            message = f"'{each}' {lack} by the first feedback. Cue more trials before it, or train"
+            raise ConflictError(f"{message} or load a model first.", "protocol.blocks")
