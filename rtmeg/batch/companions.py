@@ -11,6 +11,7 @@ from rtmeg.batch.reading import READ_S
 from rtmeg.core.description import Description
 from rtmeg.core.filters import Running
 from rtmeg.core.stage import Stage
+from rtmeg.core.temporal import LinearStage
 from rtmeg.errors import listing
 from rtmeg.files.fif import FifContent, stream_info
 from rtmeg.files.recording import Recording
@@ -89,7 +90,7 @@ class Companions:
         before = rate
         for stage in timing.stages:
             factor, before = round(before / stage.layout.sfreq), stage.layout.sfreq
-            if stage.sos is not None:
+            if isinstance(stage, LinearStage):
                 chosen = types != "stim" if factor > 1 else np.isin(types, FILTERED)
                 steps.append((chosen, _Filter(stage.sos, round(rate / before / factor))))
         if (factor := round(rate / sfreq)) > 1:

@@ -14,10 +14,10 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.replay import sample_of
-from rtmeg.config.stream import Band
 from rtmeg.core.block import Layout
-from rtmeg.core.registry import METHODS
-from rtmeg.core.stage import Context, Stage
+from rtmeg.core.registry import METHODS, OWN
+from rtmeg.core.stage import Context
+from rtmeg.core.temporal import LinearStage
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import FifContent, stream_info
 from rtmeg.files.fif_text import distinct
@@ -66,16 +66,16 @@ class Export:
         assert stream.timestamps is not None and source.timestamps is not None
         rows = np.searchsorted(np.fmax.accumulate(source.timestamps), stream.timestamps - 1e-7)
         rows = np.minimum(_rising(rows), source.n_samples - 1)
-        timing = Timing(rows, self._filters(stream, int(rows[0])))
+        filters = self._filters(stream, int(rows[0]))
         info = self._info(stream)
-        for stage in timing.stages:
+        for stage in filters:
             band = stage.changes(info, "")
             info = amended(info, {key: band[key] for key in band.keys() - {"sfreq"}})
         content = FifContent(info, stream.read, stream.n_samples, stream.annotations)
         if not stream.description.info:
             return content
         described = replace(stream.description, info=amended(stream.description.info, _band(info)))
-        return self._companions.joined(described, content, timing, whole)
+        return self._companions.joined(described, content, Timing(rows, filters), whole)
 
     def _info(self, stream: Recording) -> mne.Info:
         if not (stored := stream.description.info):
@@ -86,26 +86,30 @@ class Export:
             fill_pose(info, self._track.samples)
         return info
 
-    def _filters(self, stream: Recording, start: int) -> list[Stage]:
-        """The filters in time above a stream that is no feature, by the config at its `start`."""
+    def _filters(self, stream: Recording, start: int) -> list[LinearStage]:
+        """The filters in time above a stream that is no feature, by the config at its `start`.
+
+        Only rtmeg's own filters are built, since a recording must never make other code run.
+        """
         configs = [each for each in self._file.events if each["event"] == "config"]
         begun = [each for each in configs if sample_of(each, self._whole) <= start]
         name, chain = stream.description.name, list[Mapping[str, Any]]()
         naming = (e for e in (*begun[::-1], *configs) if name in e["config"]["streams"])
         streams: Mapping[str, Any] = next((each["config"]["streams"] for each in naming), {})
-        while name in streams:
+        while name in streams and len(chain) < len(streams):
             chain.insert(0, streams[name])
             name = streams[name]["from"]
-        methods = [METHODS[each["method"]] for each in chain]
-        spatial = stream.description.info or any(each.spatial for each in methods)
-        if not spatial or any(issubclass(each.settings, Band) for each in methods):
+        own = [(METHODS[keys["method"]], keys) for keys in chain if keys["method"] in OWN]
+        if not (stream.description.info or any(method.spatial for method, _ in own)):
             return []
         layout, stages = Layout("sensor", (), (), (), self._whole.description.sfreq), []
-        for method, keys in zip(methods, chain, strict=True):
-            if not method.spatial:
+        for method, keys in own:
+            if isinstance(method.build, type) and issubclass(method.build, LinearStage):
                 context = Context(layout, SimpleNamespace(row=np.zeros(0), tracking=False))
                 stages.append(method.build(method.settings.model_validate(keys), context))
                 layout = stages[-1].layout
+            elif not method.spatial:
+                return []
         return stages
 
     def _spool(self, size: int) -> Spool:

@@ -10,12 +10,12 @@ import numpy as np
 
 from rtmeg.config.loading import as_json, difference, patch_config
 from rtmeg.config.model import Config
+from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.block import SampleBlock
 from rtmeg.core.engine.engine import Engine
-from rtmeg.core.spatial import SpatialStage
-from rtmeg.core.stage import Stage
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.features.baseline import Baseline, Scorer
+from rtmeg.features.scored import scorer_of
 from rtmeg.files.recording import Recording
 
 Document = Mapping[str, Any]
@@ -93,20 +93,20 @@ class Replay:
 
     def _act(self, event: Document) -> None:
         stage = self._engine.stage(event["stream"])
-        if event["event"] == "baseline" and stage.scorer:
-            self._baseline(event, stage.scorer)
-        elif event["event"] == "freeze" and (stage.adaptive or isinstance(stage, SpatialStage)):
+        if event["event"] == "baseline" and (scorer := scorer_of(stage)):
+            self._baseline(event, scorer)
+        elif event["event"] == "freeze" and isinstance(stage, Refittable):
             self._freeze(event, stage)
-        elif event["event"] == "reset":
+        elif event["event"] == "reset" and isinstance(stage, Resettable):
             stage.reset()
-        elif event["event"] == "refit":
+        elif event["event"] == "refit" and isinstance(stage, Refittable):
             stage.forced = True
             stage.forgetful |= event["forget"] and stage.remembers
         else:
             return
         self.count += 1
 
-    def _freeze(self, event: Document, stage: Stage) -> None:
+    def _freeze(self, event: Document, stage: Refittable) -> None:
         """A live refit ends when it does, so only its recorded weights give the same operator."""
         name, config = event["stream"], self._engine.tree.config
         # To follow a head, weights need a covariance too, which takes data.

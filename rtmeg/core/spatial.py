@@ -11,9 +11,10 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.config.stream import Stream
+from rtmeg.core.abilities import Amending, Arrays, Refittable
 from rtmeg.core.block import INVALID, WARMING_UP, Layout, SampleBlock
 from rtmeg.core.linear_map import Chain, LinearMap, mapped, mapped_about
-from rtmeg.core.stage import Arrays, Context, Method, Report, Stage
+from rtmeg.core.stage import Context, Method, Report, Stage
 from rtmeg.core.upstream import Upstream
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
@@ -206,7 +207,7 @@ class Applied:
         return out
 
 
-class SpatialStage(Stage):
+class SpatialStage(Refittable, Amending):
     """Applies the latest fit, fading over from the one before."""
 
     def __init__(self, fitter: Fitter) -> None:
@@ -323,7 +324,7 @@ def spatial_method(
     needs_outside: bool = False,
     keeps_outside: bool = True,
 ) -> Method:
-    """The registry's entry for a method that is a matrix."""
+    """The `Method` whose stage applies the matrix that `fitter(settings, context)` fits."""
 
     def build(keys: Stream, context: Context) -> Stage:
         return stage(fitter(keys, context))

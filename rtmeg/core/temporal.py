@@ -1,12 +1,14 @@
 """What the stages that filter in time share."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.core import filters
+from rtmeg.core.abilities import Amending
 from rtmeg.core.block import GAP, UNRELIABLE, WARMING_UP, Layout, SampleBlock
 from rtmeg.core.stage import Context, Stage
 from rtmeg.errors import RateError
@@ -21,12 +23,18 @@ def below_nyquist(freq: float | None, sfreq: float, key: str) -> None:
 
 
 class TemporalStage(Stage):
-    """Keeps a flag up for as long as the flagged samples linger in the filters."""
+    """A stage that gives one sample for each that it gets, and whose output depends on the past.
+
+    It flags its first samples as `warming_up`, and those after a gap. It keeps the flags of
+    unreliable input up for as long as that input lingers in its output.
+    """
 
     def __init__(
         self, context: Context, delay_s: float, *running: filters.Running, memory_s: float = 0
     ) -> None:
-        """`memory_s` is for a filter that remembers longer than its delay suggests."""
+        """The output lags by `delay_s`. It depends on the input of the last `memory_s`, or of
+        three times that delay if that is longer.
+        """
         source = context.source
         self.layout = replace(source, delay_s=source.delay_s + delay_s)
         self._running = running
@@ -38,22 +46,27 @@ class TemporalStage(Stage):
         start = self._position
         self._position += len(block.data)
         if GAP in block.flags:
-            for running in self._running:
-                running.restart()
+            self.restart()
             self._until[WARMING_UP] = start + self._settling
         for flag in block.flags & UNRELIABLE:
             self._until[flag] = self._position + self._settling
         flags = block.flags | {flag for flag, until in self._until.items() if start < until}
-        return self._finish(block.carrying(self._transform(block.data), flags, self.revision))
+        return self._finish(block.carrying(self.transform(block.data), flags, self.revision))
 
     @abstractmethod
-    def _transform(self, samples: Array) -> Array: ...
+    def transform(self, samples: Array) -> Array:
+        """The output (samples, outputs) for the next `samples` (samples, channels)."""
+
+    def restart(self) -> None:
+        """Forget the past, as the next samples follow a gap."""
+        for running in self._running:
+            running.restart()
 
     def _finish(self, block: SampleBlock) -> SampleBlock | None:
         return block
 
 
-class LinearStage(TemporalStage):
+class LinearStage(TemporalStage, Amending):
     """One filter on every channel."""
 
     sos: Array
@@ -65,13 +78,13 @@ class LinearStage(TemporalStage):
     def phase_shift(self, freqs: Array) -> Array:
         return np.unwrap(np.angle(filters.response(self.sos, freqs, self._sfreq)))
 
-    def gain(self, freqs: Array) -> Array:
-        return np.asarray(abs(filters.response(self.sos, freqs, self._sfreq)) ** 2)
-
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         return self._filter(samples)
 
 
-def feature_layout(layout: Layout, channels: tuple[str, ...], units: tuple[str, ...]) -> Layout:
+def feature_layout(layout: Layout, channels: Sequence[str], units: Sequence[str]) -> Layout:
+    """That of a feature with these `channels` and `units`, at the rate and delay of `layout`."""
     types = ("misc",) * len(channels)
-    return replace(layout, kind="feature", channels=channels, types=types, units=units)
+    return replace(
+        layout, kind="feature", channels=tuple(channels), types=types, units=tuple(units)
+    )

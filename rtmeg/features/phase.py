@@ -8,7 +8,7 @@ from rtmeg.arrays import Array
 from rtmeg.config.stream import Band
 from rtmeg.core import filters
 from rtmeg.core.stage import Context, Method
-from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
+from rtmeg.core.temporal import LinearStage, TemporalStage, below_nyquist, feature_layout
 from rtmeg.features.connectivity import coupling_measures
 
 TRACKING_S = 0.5
@@ -33,13 +33,13 @@ class PhaseStage(TemporalStage):
         freqs = np.linspace(low, high, 65)
         self._steps = 2 * np.pi * freqs / source.sfreq
         self._lags = np.unwrap(np.angle(filters.response(sos, freqs, source.sfreq)))
-        self._lags += sum(stage.phase_shift(freqs) for stage in context.above)
+        self._lags += sum(s.phase_shift(freqs) for s in context.above if isinstance(s, LinearStage))
         self._last = np.zeros((1, len(source.channels)), complex)
         delay = filters.group_delay(sos, (low + high) / 2, source.sfreq)
         super().__init__(context, delay, self._band)
         self.layout = feature_layout(self.layout, source.channels, ("rad",) * len(source.channels))
 
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         z = self._band(samples)
         turns = z * np.concatenate([self._last, z[:-1]]).conj()
         self._last = z[-1:]

@@ -8,10 +8,9 @@ from pydantic import Field
 from rtmeg.arrays import Array
 from rtmeg.core import filters
 from rtmeg.core.block import SampleBlock
-from rtmeg.core.stage import Context, Method, Report
-from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
-from rtmeg.features.baseline import Scorer
-from rtmeg.features.scored import BaselineReport, Scored, baseline_report, make_scorer
+from rtmeg.core.stage import Context, Method
+from rtmeg.core.temporal import below_nyquist, feature_layout
+from rtmeg.features.scored import BaselineReport, Scored, ScoredStage, make_scorer
 
 
 class Power(Scored):
@@ -22,9 +21,7 @@ class Power(Scored):
     """Mean delay of the averaging."""
 
 
-class PowerStage(TemporalStage):
-    scorer: Scorer
-
+class PowerStage(ScoredStage):
     def __init__(self, settings: Power, context: Context) -> None:
         source, (low, high) = context.source, settings.band_hz
         below_nyquist(high, source.sfreq, "band_hz")
@@ -37,14 +34,11 @@ class PowerStage(TemporalStage):
         self.layout = feature_layout(self.layout, source.channels, units)
         self.scorer = make_scorer(settings, source)
 
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         return self._mean(self._band(samples) ** 2)
 
     def _finish(self, block: SampleBlock) -> SampleBlock:
         return self.scorer(block)
-
-    def report(self) -> Report:
-        return baseline_report(self.scorer)
 
 
 METHOD = Method(Power, PowerStage, BaselineReport)

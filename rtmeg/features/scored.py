@@ -4,8 +4,10 @@ from typing import Literal
 
 from rtmeg.config.base import Location
 from rtmeg.config.stream import Band
+from rtmeg.core.abilities import Keeping
 from rtmeg.core.block import Layout
-from rtmeg.core.stage import Report
+from rtmeg.core.stage import Report, Stage
+from rtmeg.core.temporal import TemporalStage
 from rtmeg.features.baseline import Scorer, read_baseline
 
 
@@ -23,6 +25,26 @@ class BaselineReport(Report):
     baseline_s: float | None = None
 
 
+class ScoredStage(TemporalStage, Keeping):
+    """A feature that takes a baseline."""
+
+    scorer: Scorer
+
+    def keeps(self) -> str | None:
+        return "the baseline" if self.scorer.taken else None
+
+    def report(self) -> Report:
+        if (collected := self.scorer.collected_s) is not None:
+            return BaselineReport(baseline="collecting", baseline_s=collected)
+        if self.scorer.baseline is None:
+            return BaselineReport(baseline="none")
+        return BaselineReport(baseline="ready", baseline_s=self.scorer.baseline.duration_s)
+
+
+def scorer_of(stage: Stage) -> Scorer | None:
+    return stage.scorer if isinstance(stage, ScoredStage) else None
+
+
 def make_scorer(settings: Scored, source: Layout) -> Scorer:
     scorer = Scorer(
         settings.method, source.channels, settings.band_hz, source.sfreq, settings.zscore
@@ -31,11 +53,3 @@ def make_scorer(settings: Scored, source: Layout) -> Scorer:
         scorer.adopt(read_baseline(settings.baseline, "baseline"), "baseline")
         scorer.from_config = True
     return scorer
-
-
-def baseline_report(scorer: Scorer) -> BaselineReport:
-    if (collected := scorer.collected_s) is not None:
-        return BaselineReport(baseline="collecting", baseline_s=collected)
-    if scorer.baseline is None:
-        return BaselineReport(baseline="none")
-    return BaselineReport(baseline="ready", baseline_s=scorer.baseline.duration_s)

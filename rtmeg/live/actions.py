@@ -3,12 +3,12 @@
 from collections.abc import Collection
 from typing import Any
 
+from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.provenance import provenance
-from rtmeg.core.spatial import SpatialStage
-from rtmeg.core.stage import Stage
 from rtmeg.errors import ConflictError
 from rtmeg.features.baseline import Baseline, Scorer
+from rtmeg.features.scored import scorer_of
 from rtmeg.live.outputs import Outputs, recorded_weights
 
 
@@ -39,9 +39,9 @@ class Actions:
             event, stream=name, **details, **{"by_protocol": True} if self._by_protocol else {}
         )
 
-    def fitted(self, name: str) -> Stage:
+    def fitted(self, name: str) -> Refittable:
         stage = self._engine.stage(name)
-        if not (stage.adaptive or isinstance(stage, SpatialStage)):
+        if not isinstance(stage, Refittable):
             raise ConflictError(f"'{name}' has no operator to fit. Name a stream that adapts.")
         return stage
 
@@ -67,11 +67,12 @@ class Actions:
         self._note("refit", name, forget=forget)
 
     def reset(self, name: str) -> None:
-        self._engine.stage(name).reset()
-        self._note("reset", name)
+        if isinstance(stage := self._engine.stage(name), Resettable):
+            stage.reset()
+            self._note("reset", name)
 
     def scorer(self, name: str) -> Scorer:
-        if (scorer := self._engine.stage(name).scorer) is None:
+        if (scorer := scorer_of(self._engine.stage(name))) is None:
             raise ConflictError(f"'{name}' takes no baseline. Name an envelope or a power stream.")
         return scorer
 

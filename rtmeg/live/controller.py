@@ -9,10 +9,12 @@ import numpy as np
 
 from rtmeg.config.loading import patch_config, paths_in
 from rtmeg.config.model import Config
+from rtmeg.core.abilities import Keeping
 from rtmeg.core.annotations import NOTE
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.tree import Tree
 from rtmeg.errors import ConflictError, RtmegError, listing
+from rtmeg.features.scored import scorer_of
 from rtmeg.geometry.sensors import Sensors, load_sensors
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.source import Marker
@@ -125,10 +127,15 @@ class Controller:
         run = runtime.protocol
         if run and run.active and (config.protocol != run.settings or set(going) & {*run.streams}):
             raise ConflictError("this would change the running protocol. End the run first.")
-        lost = {name: what for name in going if (what := old[name].stage.keeps())}
+        stages = {name: old[name].stage for name in going}
+        lost = {
+            n: what for n, s in stages.items() if isinstance(s, Keeping) and (what := s.keeps())
+        }
         text = listing([f"{what} of '{name}'" for name, what in lost.items()])
         # Programs have long been able to discard a baseline without a word.
-        asked = discard is False or (discard is None and any(not old[n].stage.scorer for n in lost))
+        asked = discard is False or (
+            discard is None and not all(scorer_of(stages[n]) for n in lost)
+        )
         if lost and asked:
             raise ConflictError(f"this change would discard {text}.", "discard")
         if lost and discard is None:

@@ -8,11 +8,11 @@ from pydantic import ValidationError
 
 from rtmeg.config.model import Config
 from rtmeg.config.saving import updated_text
+from rtmeg.core.abilities import Arrays
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.provenance import provenance
 from rtmeg.core.provenance import Provenance
 from rtmeg.core.spatial import SpatialStage
-from rtmeg.core.stage import Arrays
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.features.baseline import read_baseline
 from rtmeg.files.arrays import packed, read_arrays

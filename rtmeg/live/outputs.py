@@ -11,11 +11,13 @@ import numpy as np
 from rtmeg import __version__, clock
 from rtmeg.config.loading import as_json
 from rtmeg.config.model import Config
+from rtmeg.core.abilities import Refittable
 from rtmeg.core.block import Layout, SampleBlock
 from rtmeg.core.description import Description
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.stage import Stage
 from rtmeg.errors import ConflictError
+from rtmeg.features.scored import scorer_of
 from rtmeg.geometry.tracking.position import RECORDED, position_layout
 from rtmeg.live.display import Display
 from rtmeg.outputs.osc import OscSender
@@ -29,7 +31,7 @@ MARKERS = Layout("marker", ("marker",), ("stim",), ("",), 0.0)
 INPUT = ("raw", "triggers", "auxiliary")
 
 
-def recorded_weights(stage: Stage) -> dict[str, Any] | None:
+def recorded_weights(stage: Refittable) -> dict[str, Any] | None:
     """What it has learnt, as JSON. A matrix between sensors would hold up the block path."""
     arrays = None if stage.layout.kind == "sensor" else stage.arrays()
     return {key: each.tolist() for key, each in arrays.items()} if arrays else None
@@ -196,15 +198,16 @@ class Outputs:
 
     def _note_state(self, name: str, stage: Stage) -> None:
         """What was done to a stream before the recording began."""
-        if stage.frozen:
+        if isinstance(stage, Refittable) and stage.frozen:
             self.note(
                 "freeze", stream=name, frozen=True, weights=recorded_weights(stage), earlier=True
             )
-        if stage.scorer and (baseline := stage.scorer.baseline):
+        scorer = scorer_of(stage)
+        if scorer and (baseline := scorer.baseline):
             self.note(
                 "baseline", stream=name, action="load", baseline=baseline.model_dump(mode="json")
             )
-        if stage.scorer and stage.scorer.collected_s is not None:
+        if scorer and scorer.collected_s is not None:
             self.note("baseline", stream=name, action="start")
 
     def note(self, event: str, **details: Any) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rtmeg.config.protocol import BlockKind, Period
+from rtmeg.core.abilities import Cued, Refittable
 from rtmeg.core.block import NO_BASELINE, NO_MODEL, SampleBlock
 from rtmeg.core.engine.engine import Engine
 from rtmeg.errors import listing
+from rtmeg.features.scored import scorer_of
 from rtmeg.live.actions import Actions
 from rtmeg.live.notes import Notes
 from rtmeg.live.outputs import Outputs
@@ -62,7 +64,9 @@ class ProtocolRun:
         self.inherited: list[str] = []
         """What it did not learn by itself, such as "the baseline of 'alpha'"."""
         self._outputs, self._actions, self._notes, self._yoke = outputs, actions, notes, yoke
-        self._scored = [name for name in self.streams if engine.stage(name).scorer]
+        self._scored = [name for name in self.streams if scorer_of(engine.stage(name))]
+        above = {name: engine.stage(name) for name in self.streams[1:]}
+        self._learning = {name: s for name, s in above.items() if isinstance(s, Refittable)}
         self._frame = Frame("running")
         self._now = self._fed_s = self._sound_s = self._unshown_s = self._waited_s = 0.0
         self._counted = self._earned = self._averaged = 0
@@ -89,12 +93,13 @@ class ProtocolRun:
         rebased = any(period.kind == "baseline" for period in self.plan)
         for each in self.streams[1:]:
             stage = self.engine.stage(each)
-            if stage.cued_by(cues_before_feedback(self.plan)):
+            if isinstance(stage, Cued) and stage.cued_by(cues_before_feedback(self.plan)):
                 self._actions.reset(each)
             elif rebased and each in self._actions.frozen:
                 self._actions.freeze(each, False)
-            self.inherited += [f"the frozen '{each}'"] * stage.frozen
-            if stage.scorer and stage.scorer.zscore and not rebased:
+            if isinstance(stage, Refittable) and stage.frozen:
+                self.inherited.append(f"the frozen '{each}'")
+            if (scorer := scorer_of(stage)) and scorer.zscore and not rebased:
                 self.inherited.append(f"the baseline of '{each}'")
         self._reset_reward()
         delay_s = self.engine.stage(name).layout.delay_s + self.engine.held_s(name)
@@ -132,7 +137,7 @@ class ProtocolRun:
     def _await_model(self, seconds: float) -> None:
         """The block's clock stands. Where trials were spoilt, the sound ones have to do."""
         before, self._waited_s = self._waited_s, self._waited_s + seconds
-        untrained = [name for name in self.streams if not self.engine.stage(name).ready]
+        untrained = [name for name, stage in self._learning.items() if not stage.ready]
         if not before:
             self._outputs.show(self._frame._replace(held=True, timestamp=self._now))
         for name in untrained if before < HURRY_S <= self._waited_s else ():
@@ -205,8 +210,7 @@ class ProtocolRun:
 
     def _freeze_chain(self) -> None:
         """So that the gain stays that of the baseline. Cleaning goes on adapting."""
-        for name in self.streams[1:]:
-            stage = self.engine.stage(name)
+        for name, stage in self._learning.items():
             if (
                 stage.adaptive
                 and stage.ready
@@ -216,7 +220,7 @@ class ProtocolRun:
                 self._actions.freeze(name, True)
 
     def _hold_threshold(self, held: bool) -> None:
-        if self.engine.stage(self.settings.feedback).frozen != held:
+        if self._actions.fitted(self.settings.feedback).frozen != held:
             self._actions.freeze(self.settings.feedback, held)
 
     def pause(self) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from itertools import takewhile
 
 from rtmeg.config.protocol import Period, ProtocolSettings
+from rtmeg.core.abilities import Cued
 from rtmeg.core.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
-from rtmeg.study.frames import REWARD_CHANNELS
+from rtmeg.features.scored import scorer_of
+from rtmeg.study.reward import RewardStage
 
 
 def cues_before_feedback(plan: Iterable[Period]) -> list[str]:
@@ -16,16 +18,16 @@ def cues_before_feedback(plan: Iterable[Period]) -> list[str]:
 def refuse_unready(settings: ProtocolSettings, engine: Engine) -> None:
     """A `ConflictError` is one that the operator can mend without changing the config."""
     name, plan = settings.feedback, settings.plan
-    if name not in engine.tree.nodes or engine.stage(name).layout.channels != REWARD_CHANNELS:
+    if name not in engine.tree.nodes or not isinstance(engine.stage(name), RewardStage):
         message = f"'{name}' is no reward stream. Add one that reads from a feature, and name that."
         raise RtmegError(message, "protocol.feedback")
     before = list(takewhile(lambda period: period.kind != "feedback", plan))
     for each in engine.tree.config.ancestry(name) if len(before) < len(plan) else ():
         stage = engine.stage(each)
-        unscored = stage.scorer and stage.scorer.zscore and not stage.scorer.baseline
+        unscored = (scorer := scorer_of(stage)) and scorer.zscore and not scorer.baseline
         if unscored and not any(period.kind == "baseline" for period in before):
             message = f"'{each}' has no baseline. Put a baseline block before the first feedback,"
             raise ConflictError(f"{message} or take or load one.", "protocol.blocks")
-        if lack := stage.lacking_trials(cues_before_feedback(plan)):
+        if isinstance(stage, Cued) and (lack := stage.lacking_trials(cues_before_feedback(plan))):
             message = f"'{each}' {lack} by the first feedback. Cue more trials before it, or train"
             raise ConflictError(f"{message} or load a model first.", "protocol.blocks")

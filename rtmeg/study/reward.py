@@ -10,8 +10,9 @@ from pydantic import Field, model_validator
 from rtmeg.arrays import Array
 from rtmeg.config.base import Text, problem
 from rtmeg.config.stream import Stream
+from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.block import SampleBlock
-from rtmeg.core.stage import Context, Method, Report, Stage
+from rtmeg.core.stage import Context, Method, Report
 from rtmeg.core.temporal import feature_layout
 from rtmeg.errors import RtmegError, suggest
 from rtmeg.study.frames import REWARD_CHANNELS
@@ -60,9 +61,7 @@ class RewardReport(Report):
     rewards: int
 
 
-class RewardStage(Stage):
-    adaptive = True
-
+class RewardStage(Refittable, Resettable):
     def __init__(self, settings: Reward, context: Context) -> None:
         source, self._settings = context.source, settings
         if source.kind != "feature":

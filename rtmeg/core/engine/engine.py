@@ -7,6 +7,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.config.model import Config
+from rtmeg.core.abilities import Cued, Refittable
 from rtmeg.core.block import (
     HEAD_MOVED,
     INVALID,
@@ -64,7 +65,7 @@ class Engine:
         self.sensors = sensors
         self.history = history or ProcessingHistory.of(sensors)
         self.refusal: RtmegError | None = None
-        """Why it processes no more: the samples have shown a past that a stream cannot follow."""
+        """Why it processes no more: a stream cannot follow the samples' processing history."""
         self._locate = locate
         self._refuse(config)
         self.sfreq = sfreq
@@ -79,6 +80,8 @@ class Engine:
         self._changed: set[str] = set()
         self._durations: dict[str, float | None] = {}
         self._spatial: list[SpatialStage] = []
+        self._refittable: list[Refittable] = []
+        self._cued: list[Cued] = []
         self._auxiliary: Layout | None = None
         self._behind = False
         """Whether the head has moved from where the operators take it to be."""
@@ -138,13 +141,13 @@ class Engine:
         return block.carrying(data, raw.flags - {WARMING_UP}), screened
 
     def mark(self, label: str, timestamp: float) -> None:
-        for node in self.tree.nodes.values():
-            node.stage.mark(label, timestamp)
+        for stage in self._cued:
+            stage.mark(label, timestamp)
 
     def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
         """Call it before `process`, with the same samples of the trigger channels."""
-        for node in self.tree.nodes.values():
-            node.stage.triggered(names, block)
+        for stage in self._cued:
+            stage.triggered(names, block)
 
     def head_due(self) -> HeadJob | None:
         """A measurement of the head's position, if it is time. Ask again once it has ended."""
@@ -198,23 +201,16 @@ class Engine:
             self.tree.queues[name].add(out.data)
         return out
 
-    def _interval_s(self) -> float:
-        interval = self.tree.config.refit.interval_s
-        for stage in self._spatial:
-            if not stage.frozen:
-                interval = min(interval, stage.longest_interval_s)
-        return interval
-
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""
         now = self.time
         urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
-        forced, interval = False, self._interval_s()
-        for node in self.tree.nodes.values():
-            forced |= node.stage.forced or node.stage.forgetful
+        forced = any(each.forced or each.forgetful for each in self._refittable)
+        interval = self.tree.config.refit.interval_s
         for stage in self._spatial:
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
+                interval = min(interval, stage.longest_interval_s)
         parts = self.tree, self.geometry, now, self.diagnosis, self.screen, self.history
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             follow = self._behind and self._schedule.may_follow(now)
@@ -226,8 +222,8 @@ class Engine:
         if not hasty:
             self._diagnosed = now
         job = Job(*parts, proposal=False, skip_diagnosis=hasty)
-        for node in self.tree.nodes.values():
-            node.stage.forced = node.stage.forgetful = False
+        for each in self._refittable:
+            each.forced = each.forgetful = False
         return job
 
     def prepare(self, config: Config) -> Tree:
@@ -274,10 +270,10 @@ class Engine:
             self.tree.tracker.followed(self.geometry.sensors.pose)
             self._compare_head()
         self.screen.install(result.diagnosis.predictor, result.bads)
-        for name in job.lessons:
-            self.stage(name).error = result.errors.get(name)
-            if (outcome := result.learnt.get(name)) is not None:
-                self.stage(name).learn(outcome)
+        for name, (trainee, _) in job.trainings.items():
+            trainee.error = result.errors.get(name)
+            if (outcome := result.trained.get(name)) is not None:
+                trainee.trained(outcome)
         for name, snapshot in job.stages.items():
             stage, old = snapshot.stage, snapshot.fit
             stage.error = result.errors.get(name)
@@ -312,6 +308,8 @@ class Engine:
         self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
         stages = [node.stage for node in tree.nodes.values()]
         self._spatial = [stage for stage in stages if isinstance(stage, SpatialStage)]
+        self._refittable = [stage for stage in stages if isinstance(stage, Refittable)]
+        self._cued = [stage for stage in stages if isinstance(stage, Cued)]
         self._schedule.restart()
 
     def stage(self, name: str) -> Stage:
@@ -357,7 +355,7 @@ class Engine:
                 "operator_age_s": self.time - stage.fit.time,
                 "refit_duration_s": self._durations.get(name),
             }
-        elif stage.adaptive:
+        elif isinstance(stage, Refittable):
             figures = {"frozen": stage.frozen, "warming_up": not stage.ready, "error": stage.error}
             report |= {"adaptive": True, **figures}
         return report | stage.report().figures()
@@ -383,7 +381,7 @@ class Engine:
                     f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
                     "For feedback, read from one that does not."
                 )
-            if error := node.stage.error:
+            if isinstance(node.stage, Refittable) and (error := node.stage.error):
                 found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
         return found
 

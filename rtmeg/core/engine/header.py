@@ -2,6 +2,7 @@
 
 import mne
 
+from rtmeg.core.abilities import Amending
 from rtmeg.core.engine.tree import Tree
 from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.core.spatial import SpatialStage
@@ -18,5 +19,6 @@ def header(tree: Tree, stream: str, history: ProcessingHistory, sfreq: float) ->
         fit = node.stage.fit if isinstance(node.stage, SpatialStage) else None
         if fit and (destination := fit.operator.destination):
             info = amended(info, {"dev_head_t": destination.header["dev_head_t"]})
-        info = amended(info, node.stage.changes(info, node.settings.method))
+        if isinstance(node.stage, Amending):
+            info = amended(info, node.stage.changes(info, node.settings.method))
     return info

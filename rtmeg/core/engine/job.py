@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from rtmeg.core.abilities import Trainable, TrainingJob
 from rtmeg.core.covariance_history import WINDOWS
 from rtmeg.core.engine.tree import Tree, blaming
 from rtmeg.core.processing_history import EXAMINED_EACH, ProcessingHistory
 from rtmeg.core.spatial import Fit, SpatialStage, continuing
-from rtmeg.core.stage import Lesson
 from rtmeg.core.upstream import Upstream
 from rtmeg.core.window import LEAST_SAMPLES, RECENT_S, Window
 from rtmeg.errors import RtmegError
@@ -42,8 +42,8 @@ class Result:
     fits: dict[str, Fit] = field(default_factory=dict)
     followed: set[str] = field(default_factory=set)
     """Frozen stages whose new fit only follows the head."""
-    learnt: dict[str, Any] = field(default_factory=dict)
-    """What the lessons have returned."""
+    trained: dict[str, Any] = field(default_factory=dict)
+    """What the training jobs have returned."""
     errors: dict[str, str] = field(default_factory=dict)
     durations: dict[str, float] = field(default_factory=dict)
 
@@ -79,8 +79,9 @@ class Job:
         since = screen.position - tree.queues["raw"].window.length
         self._replaced = {channel for channel, at in screen.replaced.items() if at > since}
         self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
+        trains = not (following or proposal)
         self.stages: dict[str, StageSnapshot] = {}
-        self.lessons: dict[str, Lesson] = {}
+        self.trainings: dict[str, tuple[Trainable, TrainingJob]] = {}
         for name, node in tree.nodes.items():
             if isinstance(stage := node.stage, SpatialStage):
                 forced = stage.forced or stage.forgetful
@@ -89,8 +90,8 @@ class Job:
                     stage, stage.fit, stage.forgetful, frozen, forced, stage.position
                 )
                 self.stages[name] = snapshot
-            elif not (following or proposal) and (lesson := stage.lesson()):
-                self.lessons[name] = lesson
+            elif isinstance(stage, Trainable) and trains and (training := stage.training_job()):
+                self.trainings[name] = stage, training
 
     def run(self, clock: Callable[[], float] | None = None) -> Result:
         """Fit every stage that needs it, parents first. A `clock` times each one."""
@@ -123,9 +124,9 @@ class Job:
             if clock:
                 result.durations[name] = clock() - start
             views[name] = upstream.below(fit.operator, fit.offset, fit.rank)
-        for name, lesson in self.lessons.items():
+        for name, (_, training) in self.trainings.items():
             try:
-                result.learnt[name] = lesson(whitener.bads)
+                result.trained[name] = training(whitener.bads)
             except (ArithmeticError, ValueError) as error:
                 result.errors[name] = str(error)
         return result

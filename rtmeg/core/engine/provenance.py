@@ -7,6 +7,8 @@ import numpy as np
 
 from rtmeg.core.engine.tree import Tree
 from rtmeg.core.provenance import Provenance
+from rtmeg.core.spatial import SpatialStage
+from rtmeg.features.scored import scorer_of
 from rtmeg.geometry.pose import applied
 
 UNCOUNTED = {"source", "baseline", "model", "zscore"}
@@ -20,8 +22,9 @@ def provenance(tree: Tree, stream: str) -> Provenance:
     points = np.array([each["r"] for each in sensors.info["dig"] or ()], "<f4")
     origin = applied(np.linalg.inv(tree.tracker.position.pose), tree.geometry.head.origin)
     stages = (tree.nodes[name].stage for name in names)
-    estimates = (each.arrays() for each in stages if each.layout.kind == "source")
-    matrix = next((each["matrix"] for each in estimates if each and "matrix" in each), None)
+    spatial = (each for each in stages if isinstance(each, SpatialStage))
+    estimates = (each.arrays() for each in spatial if each.layout.kind == "source")
+    matrix = next((each["matrix"] for each in estimates if each), None)
     return Provenance(
         date=datetime.now(UTC),
         streams={n: config.streams[n].model_dump(mode="json", exclude=UNCOUNTED) for n in names},
@@ -36,7 +39,7 @@ def baseline_warnings(tree: Tree) -> list[str]:
     """Of the loaded baselines that may not suit this run."""
     found = []
     for name, node in tree.nodes.items():
-        if not ((scorer := node.stage.scorer) and scorer.baseline and scorer.loaded):
+        if not ((scorer := scorer_of(node.stage)) and scorer.baseline and scorer.loaded):
             continue
         then = scorer.baseline.provenance
         if then is None:

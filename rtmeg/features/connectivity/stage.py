@@ -50,7 +50,7 @@ class ConnectivityStage(TemporalStage):
         self.layout = replace(layout, delay_s=layout.delay_s + settings.window_s)
         self._last = np.zeros(len(pairs))
 
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         return self._band(samples)
 
     def _finish(self, block: SampleBlock) -> SampleBlock:

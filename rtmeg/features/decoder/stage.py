@@ -15,9 +15,10 @@ from rtmeg.arrays import Array
 from rtmeg.config.base import Location, Text, problem
 from rtmeg.config.stream import Band
 from rtmeg.core import filters
+from rtmeg.core.abilities import Arrays, Cued, Keeping, Trainable, TrainingJob
 from rtmeg.core.annotations import marker_text
 from rtmeg.core.block import HEAD_MOVED, NO_MODEL, UNRELIABLE, WARMING_UP, SampleBlock
-from rtmeg.core.stage import Arrays, Context, Lesson, Method, Report
+from rtmeg.core.stage import Context, Method, Report
 from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.features.decoder import decoding
@@ -83,8 +84,8 @@ class Training(NamedTuple):
     bads: frozenset[int] = frozenset()
 
 
-class DecoderStage(TemporalStage):
-    adaptive = remembers = True
+class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
+    remembers = True
     _squares: Array
     """Behind each of the model's filters, over the window, of which `_filled` rows hold data."""
     _filled: int
@@ -114,7 +115,7 @@ class DecoderStage(TemporalStage):
         settings, rate = self._settings, self._source.sfreq / self._step
         self._trials = Trials(len(settings.classes), settings.start_s, settings.stop_s, rate)
         self._training: Training | None = None
-        self._taught, self.frozen, self._loaded = 0, False, False
+        self._used, self.frozen, self._loaded = 0, False, False
 
     def _load(self) -> None:
         assert self._settings.model
@@ -149,7 +150,7 @@ class DecoderStage(TemporalStage):
         if label in self._settings.classes:
             self._trials.cue(self._settings.classes.index(label), timestamp)
 
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         return self._band(samples)
 
     def _finish(self, block: SampleBlock) -> SampleBlock:
@@ -174,11 +175,11 @@ class DecoderStage(TemporalStage):
     def ready(self) -> bool:
         return self._training is not None
 
-    def lesson(self) -> Lesson | None:
+    def training_job(self) -> TrainingJob | None:
         if self.forgetful:
             self.reset()
         settings, old, source = self._settings, self._training, self._trials
-        fresh = (self.forced or not self.frozen) and source.total > self._taught
+        fresh = (self.forced or not self.frozen) and source.total > self._used
         needed = decoding.FOLDS if self.forced else settings.trials
         if fresh and min(map(len, source.kept)) >= needed:
             trials: Sequence[Sequence[Array]] = [list(each) for each in source.kept]
@@ -191,7 +192,7 @@ class DecoderStage(TemporalStage):
             settings.components if settings.features == "csp" else None,
         )
 
-        def teach(bads: frozenset[int]) -> tuple[Training, Trials, int] | None:
+        def train(bads: frozenset[int]) -> tuple[Training, Trials, int] | None:
             bads = bads if self._source.kind == "sensor" else frozenset()
             if old and trials is old.trials and bads <= old.bads:
                 return None
@@ -199,13 +200,13 @@ class DecoderStage(TemporalStage):
             found = decoding.train([x for each in trials for x in each], labels, components, bads)
             return Training(*found, trials, bads), source, total
 
-        return teach
+        return train
 
-    def learn(self, outcome: tuple[Training, Trials, int]) -> None:
+    def trained(self, outcome: tuple[Training, Trials, int]) -> None:
         training, source, total = outcome
         if source is self._trials:  # else it was told to forget meanwhile
             self.frozen |= self._training is None
-            self._taught = total
+            self._used = total
             self._install(training)
 
     def _install(self, training: Training) -> None:

@@ -9,13 +9,13 @@ from pydantic import Field
 
 from rtmeg.arrays import Array
 from rtmeg.core import filters
+from rtmeg.core.abilities import Arrays, Trainable, TrainingJob
 from rtmeg.core.block import UNRELIABLE, WARMING_UP, SampleBlock
-from rtmeg.core.stage import Arrays, Context, Lesson, Method, Report
-from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
+from rtmeg.core.stage import Context, Method
+from rtmeg.core.temporal import below_nyquist, feature_layout
 from rtmeg.errors import RtmegError
-from rtmeg.features.baseline import Scorer
 from rtmeg.features.envelope import cfir
-from rtmeg.features.scored import BaselineReport, Scored, baseline_report, make_scorer
+from rtmeg.features.scored import BaselineReport, Scored, ScoredStage, make_scorer
 
 TAPS_PER_CYCLE = 8
 """Of the band's upper edge. Each tap reads the mean of the samples since the one before."""
@@ -36,10 +36,7 @@ class Envelope(Scored):
     """The filter adapts to the spectrum of this much data, until it is frozen."""
 
 
-class EnvelopeStage(TemporalStage):
-    scorer: Scorer
-    adaptive = True
-
+class EnvelopeStage(ScoredStage, Trainable):
     def __init__(self, settings: Envelope, context: Context) -> None:
         source, (low, high) = context.source, settings.band_hz
         below_nyquist(high, source.sfreq, "band_hz")
@@ -76,7 +73,7 @@ class EnvelopeStage(TemporalStage):
 
         return cfir.fit_taps(known, self._rate, len(self._lags), self._settings.band_hz, wanted)
 
-    def _transform(self, samples: Array) -> Array:
+    def transform(self, samples: Array) -> Array:
         inputs = np.concatenate([self._inputs, self._highpass(samples)])
         sums, count = np.cumsum(inputs, axis=0), len(samples)
         self._latest = (sums[-count:] - sums[:count] + inputs[:count]) / self._step
@@ -97,7 +94,7 @@ class EnvelopeStage(TemporalStage):
     def ready(self) -> bool:
         return self._fitted
 
-    def lesson(self) -> Lesson | None:
+    def training_job(self) -> TrainingJob | None:
         least = min(self._segment // 2, self._rows.maxlen or 0)
         if (self.frozen and not self.forced) or len(self._rows) < least:
             return None
@@ -107,7 +104,7 @@ class EnvelopeStage(TemporalStage):
             forced,
         )
 
-    def learn(self, outcome: tuple[Array, bool]) -> None:
+    def trained(self, outcome: tuple[Array, bool]) -> None:
         taps, forced = outcome
         if forced or not self.frozen:
             self._install(taps)
@@ -124,9 +121,6 @@ class EnvelopeStage(TemporalStage):
         if (taps := arrays["real"] + 1j * arrays["imaginary"]).shape != self._taps.shape:
             raise ValueError("its filter is for another band, delay or rate")
         self._install(taps)
-
-    def report(self) -> Report:
-        return baseline_report(self.scorer)
 
 
 METHOD = Method(Envelope, EnvelopeStage, BaselineReport)

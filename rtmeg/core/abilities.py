@@ -1,0 +1,99 @@
+"""What some stages can do beyond `Stage`. The engine and the service ask with `isinstance`."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import mne
+
+from rtmeg.arrays import Array
+from rtmeg.core.block import SampleBlock
+from rtmeg.core.stage import Stage
+from rtmeg.geometry.records import Changes
+
+Arrays = Mapping[str, Array]
+TrainingJob = Callable[[frozenset[int]], Any]
+"""Gets the bad sensors, and returns what `Trainable.trained` takes, or None."""
+
+
+class Refittable(Stage):
+    """It has an operator, a model or a threshold, which an operator can freeze or have refitted."""
+
+    adaptive = True
+    """Whether that depends on the data."""
+    remembers = False
+    """Whether it has a memory that a user may want to clear."""
+    frozen = False
+    forced = False
+    """Refit once, even when frozen."""
+    forgetful = False
+    """Refit once without the memory."""
+    error: str | None = None
+    """Why its last refit failed."""
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has learnt enough to be frozen."""
+        return True
+
+    def arrays(self) -> Arrays | None:
+        """What it has learnt, as plain arrays."""
+        return None
+
+    def restore(self, arrays: Arrays) -> None:
+        """The reverse of `arrays`. Raises `ValueError` or `KeyError` for those of another stage."""
+        raise ValueError("this stream has no operator")
+
+
+class Trainable(Refittable):
+    """It learns in the refit worker, from data of its own. Spatial stages have a `Fitter`."""
+
+    @abstractmethod
+    def training_job(self) -> TrainingJob | None:
+        """Work on copies of its data, if there is any to do."""
+
+    @abstractmethod
+    def trained(self, outcome: Any) -> None:
+        """Take what a training job has returned, between two blocks."""
+
+
+class Resettable(Stage):
+    @abstractmethod
+    def reset(self) -> None:
+        """Drop at once what it has learnt of a person's performance."""
+
+
+class Cued(Resettable):
+    """It learns from trials, which markers or triggers announce."""
+
+    @abstractmethod
+    def mark(self, label: str, timestamp: float) -> None:
+        """Learn of a marker."""
+
+    @abstractmethod
+    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
+        """Learn of the next block of the trigger channels, which have these `names`."""
+
+    @abstractmethod
+    def cued_by(self, labels: Iterable[str]) -> bool:
+        """Whether it would learn from some of these markers."""
+
+    @abstractmethod
+    def lacking_trials(self, coming: Iterable[str]) -> str | None:
+        """Why it will have no model after these markers, which `reset` it if they are its cues."""
+
+
+class Keeping(Stage):
+    """It gathers something that takes a participant's time."""
+
+    @abstractmethod
+    def keeps(self) -> str | None:
+        """What a user would lose if it were built anew, such as "the baseline"."""
+
+
+class Amending(Stage):
+    """It leaves its trace in the header of a stream of sensors."""
+
+    @abstractmethod
+    def changes(self, info: mne.Info, method: str) -> Changes:
+        """What this stage, of that `method`, changes in `info`."""
