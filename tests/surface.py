@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import typer.main
 
 import rtmeg
-from rtmeg import client, offline
+from rtmeg import client, offline, stage
 from rtmeg.cli.commands import app
 from rtmeg.config.loading import parse_config
 from rtmeg.web.api import create_app
@@ -42,6 +42,20 @@ def python():
                         yield from parameters(f"{name}.{key}", member)
 
 
+def contract():
+    """Of `rtmeg.stage`, whose classes have members that are not public."""
+    for name in stage.__all__:
+        yield f"python rtmeg.stage.{name}"
+        if inspect.isfunction(item := getattr(stage, name)):
+            yield from parameters(f"rtmeg.stage.{name}", item)
+        for key in stage.MEMBERS.get(name, ()):
+            if inspect.isfunction(member := getattr(item, key, None)):
+                yield from parameters(f"rtmeg.stage.{name}.{key}", member)
+            else:
+                assert hasattr(item, key) or key in inspect.get_annotations(item), (name, key)
+                yield f"python rtmeg.stage.{name}.{key}"
+
+
 def commands():
     for name, command in typer.main.get_command(app).commands.items():
         for each in command.params:
@@ -68,7 +82,13 @@ def openapi():
 def facts():
     schema = openapi()
     models = schema["components"]["schemas"]
-    return {*python(), *commands(), *leaves(schema["paths"], "route"), *leaves(models, "model")}
+    return {
+        *python(),
+        *contract(),
+        *commands(),
+        *leaves(schema["paths"], "route"),
+        *leaves(models, "model"),
+    }
 
 
 def stored():

@@ -62,12 +62,13 @@ class Run:
         if not config.streams:
             raise RtmegError("there is none to compute. Add a [streams.NAME] section.", "streams")
         self._recording, self._folder, self._dtype = recording, folder, dtype
-        self.input = AlignedRecording(recording, config.input)
+        self.input = AlignedRecording(recording, config.input, config.needs_positions)
         self.engine = self.input.engine(config)
         self._stepper = Stepper(self.engine)
         self.trajectory = Trajectory(self._stepper)
         self.replay = Replay(recording if replay else replace(recording, events=()), self.engine)
         self._stack = contextlib.ExitStack()
+        self._stack.callback(self.engine.close)
         self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
         self._episodes: list[Episode] = []
         self._open: dict[str, Episode] = {}
@@ -135,7 +136,7 @@ class Run:
         for name in self._open.keys() & engine.tree.nodes.keys():
             episode = self._open[name]
             episode.description, episode.bads = engine.describe(name), [*engine.bad_channels(name)]
-            episode.stages = [engine.stage(n) for n in reversed(engine.tree.config.ancestry(name))]
+            episode.stages = [engine.stage(n) for n in reversed(engine.tree.config.lineage(name))]
             if engine.stage(name).layout.kind == "source":
                 info = header(engine.tree, name, engine.history, engine.sfreq)
                 episode.band = {key: info[key] for key in ("highpass", "lowpass")}

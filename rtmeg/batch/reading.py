@@ -17,7 +17,6 @@ from rtmeg.files.fif import stream_info
 from rtmeg.files.recording import Recording, in_si
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.records import amended
-from rtmeg.geometry.sensors import load_sensors
 from rtmeg.geometry.tracking.given import TableLocator, as_rows
 from rtmeg.geometry.tracking.hlc import columns_of
 from rtmeg.geometry.tracking.locator import Locator
@@ -25,6 +24,7 @@ from rtmeg.geometry.tracking.position import RECORDED
 from rtmeg.geometry.tracking.tracker import make_locator
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.intake import Intake
+from rtmeg.inputs.sensors import sensors_for
 
 Progress = Callable[[int], None]
 READ_S = 4.0
@@ -36,16 +36,16 @@ EXAMINED_STRETCHES = 4
 class AlignedRecording:
     """A recording, matched to the sensors that `settings` or the recording itself give."""
 
-    def __init__(self, recording: Recording, settings: Input) -> None:
+    def __init__(self, recording: Recording, settings: Input, positions: bool = True) -> None:
         source = recording.description
         self.recording, self._settings = recording, settings
-        self.sensors = load_sensors(settings, source.info, source.exact)
+        self.sensors = sensors_for(settings, source, positions)
         self.aligner = Aligner(source, self.sensors, settings)
 
     @cached_property
     def history(self) -> ProcessingHistory:
         """By the header, and by some stretches from all over the recording."""
-        count, size = self.recording.n_samples, EXAMINED_EACH * len(self.sensors)
+        count, size = self.recording.n_samples, EXAMINED_EACH * max(1, len(self.sensors))
         starts = range(0, count, max(size, -(-count // EXAMINED_STRETCHES)))
         pieces = [self.recording.read(start, min(start + size, count)) for start in starts]
         samples = self.aligner.split(np.vstack(pieces))["raw"]
@@ -83,16 +83,11 @@ class AlignedRecording:
 
     def engine(self, config: Config) -> Engine:
         """One that takes the head's positions from wherever this recording has them."""
-        engine = Engine(
-            config, self.sensors, self.recording.description.sfreq, self._locator, self.history
-        )
-        if config.head.tracking == "hlc" and not columns_of(
-            self.aligner.layouts["auxiliary"].channels
-        ):
+        sfreq, auxiliary = self.recording.description.sfreq, self.aligner.layouts["auxiliary"]
+        if config.head.tracking == "hlc" and not columns_of(auxiliary.channels):
             message = "the recording has no channels HLC0011 to HLC0033. Use a .pos file, or"
             raise RtmegError(f'{message} "off".', "head.tracking")
-        engine.attach(self.aligner.layouts["auxiliary"])
-        return engine
+        return Engine(config, self.sensors, sfreq, self._locator, self.history, auxiliary)
 
     def _locator(self, head: HeadModel, sfreq: float) -> Locator | None:
         recording, name = self.recording, str(head.settings.positions)

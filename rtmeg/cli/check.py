@@ -10,13 +10,13 @@ from rtmeg.config.sections import Input
 from rtmeg.core.description import Description
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.regions import region_map
-from rtmeg.core.registry import needing_outside
+from rtmeg.core.registry import UNUSABLE, needing_outside
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.geometry.records import sss_rank
-from rtmeg.geometry.sensors import load_sensors
 from rtmeg.geometry.tracking.hlc import HlcLocator, columns_of
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
+from rtmeg.inputs.sensors import sensors_for
 from rtmeg.outputs.keys import client_keys, read_key
 from rtmeg.study.readiness import refuse_unready
 from rtmeg.study.sham import Yoke
@@ -31,7 +31,7 @@ def _live_input(settings: Input) -> Description | None:
     except RtmegError as error:
         if settings.sensors:
             return None
-        message = f"is not set, so the geometry must come from the stream, but {error.message}"
+        message = f"is not set, so the sensors must come from the stream, but {error.message}"
         raise RtmegError(message, "input.sensors") from error
 
 
@@ -58,8 +58,9 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if config.publish.curve_clients:
         client_keys(config.publish.curve_clients)
     check_markers(config.input)
+    positions, auxiliary, later = config.needs_positions, None, []
     if not (source := _live_input(config.input)):
-        sensors = load_sensors(config.input)
+        sensors, later = sensors_for(config.input, None, positions), config.on_auxiliary()
         sfreq = sensors.info["sfreq"]
         print("The live input was not found; `serve` compares it with the sensors.")
         if sss_rank(sensors.given["proc_history"]) and (names := needing_outside(config.streams)):
@@ -68,20 +69,29 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
                 f"{listing(names)} will be refused."
             )
     else:
-        sensors, sfreq = load_sensors(config.input, source.info, source.exact), source.sfreq
-        warnings += Aligner(source, sensors, config.input).warnings(config.head)
+        sensors, sfreq = sensors_for(config.input, source, positions), source.sfreq
+        aligner = Aligner(source, sensors, config.input)
+        auxiliary = aligner.layouts["auxiliary"]
+        warnings += aligner.warnings(config.head)
         if config.head.tracking == "hlc" and not columns_of(source.labels):
             raise RtmegError(HlcLocator.silence, "head.tracking")
-    engine = Engine(config, sensors, sfreq)
-    if config.protocol:
+    if later:
+        warnings.append(
+            f"Only the live input tells its auxiliary channels, so these streams "
+            f"were not checked: {listing(later)}."
+        )
+    warnings += [f"{text[0].upper()}{text[1:]}" for text in UNUSABLE.values()]
+    engine = Engine(config.without(later), sensors, sfreq, auxiliary=auxiliary)
+    if config.protocol and config.protocol.feedback not in later:
         warnings += _check_protocol(config.protocol, engine)
     head = engine.tree.geometry.head
     bads = listing(list(engine.bad_channels())) or "none"
     print(f"{len(sensors)} MEG channels, checked at {sfreq:g} Hz; bad: {bads}")
-    print(
-        f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
-        f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
-    )
+    if sensors.placed:
+        print(
+            f"Head origin {(head.origin * 1e3).round(1).tolist()} mm, "
+            f"{head.sensor_radius * 1e3:.0f} mm from the nearest sensor"
+        )
     if count := engine.history.removed.shape[1]:
         print(f"Applied projectors: {count}, which every lead field follows")
     if config.head.tracking != "off":
@@ -98,7 +108,7 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
             (
                 name,
                 node.settings.method,
-                node.settings.source,
+                ", ".join(node.settings.sources()),
                 len(layout.channels),
                 report.get("rank"),
                 report.get("dimension"),

@@ -100,8 +100,9 @@ def report(
             config = parse_config({"head": head | {"tracking": tracking_for(recording) or "off"}})
         _spare(path, [out := out or _page_beside(path)])
         _check_target(out, overwrite)
-        source, cleaning = AlignedRecording(recording, config.input), None
+        source, cleaning = AlignedRecording(recording, config.input, positions=False), None
         try:
+            source.sensors.require_positions()
             refuse_history({"": CLEANING}, source.history)
         except RtmegError as error:
             warnings = [*source.aligner.warnings(config.head), str(error)]

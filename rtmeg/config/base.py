@@ -63,7 +63,7 @@ def locate(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", Path.cwd())) / path
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
@@ -72,7 +72,7 @@ Location = Annotated[Path, AfterValidator(locate)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 NAME_RULE = "use letters, digits, '_', '-' and '.' for a name, at most 64 of them."
 Text = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f]+$")]
-Names = Annotated[tuple[Text, ...], BeforeValidator(_listed), Field(max_length=2048)]
+Names = Annotated[tuple[Text, ...], BeforeValidator(listed), Field(max_length=2048)]
 Coordinate = Annotated[float, Field(ge=-2000, le=2000)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
 Length = Annotated[float, Field(ge=0.1, le=1000)]

@@ -53,7 +53,20 @@ def patch_config(config: Config, patch: Mapping[str, Any], folder: Path) -> Conf
         if isinstance(changes, dict) and isinstance(change := changes.get(name), dict):
             for key in _outdated(config.streams[name], change):
                 stream.pop(key, None)
-    return parse_config(_merge(document, patch), folder)
+    patched = parse_config(_merge(document, patch), folder)
+    _refuse_code(config, patched)
+    return patched
+
+
+def _refuse_code(old: Config, new: Config) -> None:
+    """Patches come from requests and from recordings, neither of which may choose code to run."""
+    for name, stream in new.streams.items():
+        before = old.streams.get(name)
+        for key in stream.code_keys:
+            kept = getattr(before, key) if type(before) is type(stream) else None
+            if getattr(stream, key) not in (None, kept):
+                message = "names code to run, which only the config file may do. Edit the file and"
+                raise RtmegError(f"{message} restart.", f"streams.{name}.{key}")
 
 
 def difference(before: Any, after: Any) -> Any:

@@ -1,5 +1,6 @@
 """A whole config file, and the rules that tie its sections together."""
 
+from collections.abc import Collection
 from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -11,9 +12,11 @@ from rtmeg.config.base import Name, Settings, fold, problem
 from rtmeg.config.protocol import ProtocolSettings
 from rtmeg.config.sections import Control, Head, Input, Publish, Record, Refit, Region
 from rtmeg.config.stream import Stream
-from rtmeg.core.registry import METHODS
+from rtmeg.core.registry import METHODS, UNUSABLE
 from rtmeg.errors import suggest
 
+INPUTS = ("raw", "auxiliary")
+"""What a stream may read besides other streams."""
 RESERVED = ("raw", "meta", "triggers", "markers", "auxiliary", "events")
 
 
@@ -21,6 +24,8 @@ def _with_method(given: Any) -> Any:
     if not isinstance(given, dict):
         return given
     method = fold(next((v for k, v in given.items() if fold(k) == "method"), ""))
+    if isinstance(method, str) and method in UNUSABLE and method not in METHODS:
+        raise problem("method", UNUSABLE[method])
     if not isinstance(method, str) or method not in METHODS:
         cause = f"unknown method '{method}'." if method else "is required."
         raise problem("method", f"{cause} {suggest(str(method), METHODS)}")
@@ -51,19 +56,48 @@ class Config(Settings):
     streams: Annotated[dict[Name, StreamSettings], Field(max_length=limits.STREAMS)] = {}
 
     def ancestry(self, name: str) -> list[str]:
-        """The stream `name`, its source, that one's source and so on, without `raw`."""
-        chain: list[str] = []
-        while name != "raw":
-            if name in chain:
-                cycle = " -> ".join([*chain[chain.index(name) :], name])
-                message = f'streams read from each other in a cycle ({cycle}). Let one read "raw".'
-                raise problem(f"streams.{name}.from", message)
-            if name not in self.streams:
-                hint = suggest(name, ["raw", *self.streams])
-                raise problem(f"streams.{chain[-1]}.from", f"there is no stream '{name}'. {hint}")
-            chain.append(name)
-            name = self.streams[name].source
-        return chain
+        """The stream `name` and all that it depends on, each before those that it reads."""
+        found: list[str] = []
+
+        def visit(path: list[str]) -> None:
+            stream = self.streams[path[-1]]
+            key = f"streams.{path[-1]}.{stream.joins_key}"
+            for source in reversed(stream.sources()):
+                if source in path:
+                    cycle = " -> ".join([*path[path.index(source) :], source])
+                    message = f"streams read from each other in a cycle ({cycle})."
+                    raise problem(key, f'{message} Let one read "raw".')
+                if source not in (*INPUTS, *self.streams):
+                    hint = suggest(source, [*INPUTS, *self.streams])
+                    raise problem(key, f"there is no stream '{source}'. {hint}")
+                if source not in (*INPUTS, *found):
+                    visit([*path, source])
+            found.insert(0, path[-1])
+
+        if name not in INPUTS:
+            visit([name])
+        return found
+
+    def lineage(self, name: str) -> list[str]:
+        """The stream `name`, the first that it reads, the first that this one reads, and so on."""
+        return [] if name in INPUTS else [name, *self.lineage(self.streams[name].sources()[0])]
+
+    def on_auxiliary(self) -> list[str]:
+        """The streams that depend on the input's auxiliary channels."""
+        first = {name for name, each in self.streams.items() if "auxiliary" in each.sources()}
+        return [name for name in self.streams if first.intersection(self.ancestry(name))]
+
+    def without(self, names: Collection[str]) -> Self:
+        """For a trial of the other streams."""
+        streams = {name: each for name, each in self.streams.items() if name not in names}
+        return self.model_copy(update={"streams": streams})
+
+    @property
+    def needs_positions(self) -> bool:
+        """Whether anything in it depends on where the sensors are."""
+        head, methods = self.head, (METHODS[each.method] for each in self.streams.values())
+        located = self.regions or head.forward or head.reference or head.tracking != "off"
+        return bool(located) or any(each.spatial for each in methods)
 
     @model_validator(mode="after")
     def _references(self) -> Self:

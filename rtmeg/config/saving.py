@@ -10,8 +10,8 @@ from rtmeg.config.base import fold
 from rtmeg.config.loading import SECRETS, difference
 from rtmeg.config.model import Config
 
-NAMED = ("streams", "regions")
-"""The sections whose keys are names, in which case counts."""
+NAMED = ("streams", "regions", "channels")
+"""The tables whose keys are names, in which case counts."""
 
 
 def updated_text(text: str, first: Config, now: Config, folder: Path) -> str:

@@ -18,10 +18,23 @@ class Stream(Settings):
     method: str
     """One of the methods below, each of which has further keys."""
     source: Name = Field("raw", alias="from")
-    """The stream that this one reads; `raw` is the aligned input in SI units."""
+    """The stream that this one reads; `raw` is the input's MEG channels in SI units, and
+    `auxiliary` its other channels, such as EEG."""
 
     timed_keys: ClassVar[Mapping[str, Any]] = {}
     """Keys that work only as samples pass by, each with the value that turns it off."""
+    code_keys: ClassVar[tuple[str, ...]] = ()
+    """Keys that name code to run. Only a config file may set them, never a request."""
+    joins_key: ClassVar[str] = "from"
+    """The key to blame for a stream that `joins` names and that does not exist."""
+
+    def joins(self) -> tuple[str, ...]:
+        """The streams to read side by side in place of `from`, as channels `STREAM.CHANNEL`."""
+        return ()
+
+    def sources(self) -> tuple[str, ...]:
+        """All the streams that this one reads."""
+        return tuple(dict.fromkeys(self.joins())) or (self.source,)
 
     def region_keys(self) -> dict[str, tuple[str, ...]]:
         """The regions that this stream names, by the key that names them."""

@@ -29,20 +29,31 @@ class SampleBlock(NamedTuple):
     data: Array
     """(samples, channels), in SI units."""
     timestamps: Array
+    """(samples,), in seconds."""
     flags: frozenset[str] = frozenset()
+    """Such as `warming_up` or `gap`. They apply to all its samples."""
     lost: int = 0
     """Input samples that are missing just before this block."""
     revision: int = 0
 
     def carrying(self, data: Array, flags: frozenset[str], revision: int = 0) -> "SampleBlock":
-        """The block that a stage makes of this one."""
+        """The block that a stage makes of this one: other `data` and `flags`, at the same times."""
         return SampleBlock(data, self.timestamps, flags, self.lost, revision)
+
+    def split(self, count: int) -> tuple["SampleBlock", "SampleBlock"]:
+        """The first `count` samples, and the rest. A gap lies before the first part alone."""
+        data, stamps = self.data, self.timestamps
+        rest = SampleBlock(data[count:], stamps[count:], self.flags - {GAP}, 0, self.revision)
+        return self._replace(data=data[:count], timestamps=stamps[:count]), rest
 
 
 def joined(blocks: Sequence[SampleBlock]) -> SampleBlock:
-    """With the flags of the first."""
+    """Consecutive blocks as one, with the flags of them all."""
+    if len(blocks) == 1:
+        return blocks[0]
     data, timestamps = (np.concatenate([block[part] for block in blocks]) for part in (0, 1))
-    return blocks[0]._replace(data=data, timestamps=timestamps)
+    flags = frozenset[str]().union(*(block.flags for block in blocks))
+    return SampleBlock(data, timestamps, flags, sum(b.lost for b in blocks), blocks[0].revision)
 
 
 @dataclass(frozen=True)
@@ -50,10 +61,14 @@ class Layout:
     """What a stream holds."""
 
     kind: Kind
+    """`sensor` for the MEG channels, `source` for regions, `auxiliary` or `feature`."""
     channels: tuple[str, ...]
+    """Their names."""
     types: tuple[str, ...]
     """MNE's channel types."""
     units: tuple[str, ...]
+    """One for each channel, such as `T`; empty for a plain number."""
     sfreq: float
+    """Samples per second."""
     delay_s: float = 0.0
     """Group delay of all the filters between the input and this stream."""

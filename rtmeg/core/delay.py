@@ -28,6 +28,4 @@ class DelayLine:
                 break
             due.append(self._blocks.popleft())
             self._held -= len(block.data)
-        if len(due) < 2:
-            return due[0] if due else None
-        return joined(due)
+        return joined(due) if due else None

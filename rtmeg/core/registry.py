@@ -4,7 +4,10 @@ from collections.abc import Iterable, Mapping
 from importlib import import_module
 
 from rtmeg.config.stream import Stream
+from rtmeg.core.guarded import Guarded, check_layout, explaining
+from rtmeg.core.plugins import offered
 from rtmeg.core.processing_history import ProcessingHistory
+from rtmeg.core.spatial import SpatialStage
 from rtmeg.core.stage import Context, Method, Stage
 from rtmeg.errors import RtmegError
 
@@ -29,11 +32,15 @@ OWN = {
     "connectivity": "features.connectivity.stage",
     "reward": "study.reward",
     "decoder": "features.decoder.stage",
+    "formula": "features.formula.stage",
+    "python": "features.python.stage",
     "decimate": "features.decimate",
     "head_position": "features.head_position",
 }
 """Each of these modules defines `METHOD`."""
+_offered, UNUSABLE = offered(OWN)
 METHODS: dict[str, Method] = {name: import_module(f"rtmeg.{at}").METHOD for name, at in OWN.items()}
+METHODS |= _offered
 CLEANING = "dssp"
 """The method that `rtmeg clean` applies, in a form of its own."""
 
@@ -52,7 +59,8 @@ def refuse_history(methods: Mapping[str, str], history: ProcessingHistory) -> No
     """The same rule for what was done before rtmeg ran. `methods` are by the key of each."""
     for key, method in methods.items():
         if METHODS[method].needs_outside and history.filtered_rank:
-            done = f"these data have a rank of {history.filtered_rank}, as after Maxwell filtering, which"
+            rank = history.filtered_rank
+            done = f"these data have a rank of {rank}, as after Maxwell filtering, which"
             raise RtmegError(
                 f"{method} finds interference outside the signal subspace, and "
                 f"{done if history.found else 'Maxwell filtering'} has left nothing there. Use the "
@@ -71,5 +79,13 @@ def build_stage(settings: Stream, context: Context) -> Stage:
     method = METHODS[settings.method]
     if method.spatial and context.source.kind != "sensor":
         message = f"{settings.method} needs sensor channels, but '{settings.source}' holds"
-        raise RtmegError(f"{message} {context.source.kind}s. Read from a stream above it.", "from")
-    return method.build(settings, context)
+        held = "others" if context.source.kind == "auxiliary" else f"{context.source.kind}s"
+        raise RtmegError(f"{message} {held}. Read from a stream above it.", "from")
+    if settings.method in OWN:
+        return method.build(settings, context)
+    with explaining(method.settings):
+        stage = method.build(settings, context)
+        if not isinstance(stage, SpatialStage):
+            return Guarded(stage, context.source)
+        check_layout(stage.layout, context.source)
+        return stage

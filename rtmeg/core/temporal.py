@@ -29,15 +29,14 @@ class TemporalStage(Stage):
     unreliable input up for as long as that input lingers in its output.
     """
 
-    def __init__(
-        self, context: Context, delay_s: float, *running: filters.Running, memory_s: float = 0
-    ) -> None:
+    def __init__(self, context: Context, delay_s: float = 0, memory_s: float = 0) -> None:
         """The output lags by `delay_s`. It depends on the input of the last `memory_s`, or of
         three times that delay if that is longer.
         """
         source = context.source
         self.layout = replace(source, delay_s=source.delay_s + delay_s)
-        self._running = running
+        self._running: tuple[filters.Running, ...] = ()
+        """The filters that start again after a gap."""
         self._settling = round(max(SETTLING * delay_s, memory_s) * source.sfreq)
         self._position = 0
         self._until = {WARMING_UP: self._settling}
@@ -73,7 +72,8 @@ class LinearStage(TemporalStage, Amending):
 
     def __init__(self, context: Context, sos: Array, delay_s: float) -> None:
         self.sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
-        super().__init__(context, delay_s, self._filter)
+        super().__init__(context, delay_s)
+        self._running = (self._filter,)
 
     def phase_shift(self, freqs: Array) -> Array:
         return np.unwrap(np.angle(filters.response(self.sos, freqs, self._sfreq)))

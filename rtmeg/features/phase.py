@@ -36,7 +36,8 @@ class PhaseStage(TemporalStage):
         self._lags += sum(s.phase_shift(freqs) for s in context.above if isinstance(s, LinearStage))
         self._last = np.zeros((1, len(source.channels)), complex)
         delay = filters.group_delay(sos, (low + high) / 2, source.sfreq)
-        super().__init__(context, delay, self._band)
+        super().__init__(context, delay)
+        self._running = (self._band,)
         self.layout = feature_layout(self.layout, source.channels, ("rad",) * len(source.channels))
 
     def transform(self, samples: Array) -> Array:

@@ -29,7 +29,8 @@ class PowerStage(ScoredStage):
         self._band = filters.Running(sos)
         self._mean = filters.Running(filters.exponential(settings.smoothing_s, source.sfreq, 2))
         delay = filters.group_delay(sos, np.sqrt(low * high), source.sfreq) + settings.smoothing_s
-        super().__init__(context, delay, self._band)
+        super().__init__(context, delay)
+        self._running = (self._band,)
         units = tuple("" if settings.zscore or not u else f"({u})^2" for u in source.units)
         self.layout = feature_layout(self.layout, source.channels, units)
         self.scorer = make_scorer(settings, source)

@@ -10,6 +10,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.core import units
 from rtmeg.core.annotations import Annotation
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
@@ -17,7 +18,6 @@ from rtmeg.files.fif_text import distinct
 from rtmeg.files.timeline import Timeline
 from rtmeg.geometry import files
 from rtmeg.geometry.sensors import normalise
-from rtmeg.inputs import units
 
 Reader = Callable[[int, int], Array]
 
@@ -92,8 +92,7 @@ def in_si(recording: Recording) -> Recording:
             counts = channel["cal"] * channel["range"]
             scale[column] = counts if unit.lower() in units.COUNTS else units.to_si(unit, True) or 1
         else:
-            field = description.types[column] in ("mag", "grad", "meg")  # without a position
-            scale[column] = (units.to_si(unit, True) if field else units.to_volts(unit)) or 1
+            scale[column] = units.other_to_si(unit, description.types[column])[0]
     return replace(
         recording,
         description=replace(description, labels=tuple(distinct(labels))),

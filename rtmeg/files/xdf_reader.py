@@ -155,7 +155,7 @@ class XdfFile:
         by_name = defaultdict(list)
         for stream in self.streams:
             by_name[stream.description.name].append(stream)
-        if self.own and "raw" in by_name:
+        if self.own and by_name.keys() & INPUT_STREAMS:
             return _side_by_side([s for key in INPUT_STREAMS for s in by_name.get(key, [])])
         chosen = by_name.get(name or "") or self.streams
         width = max(len(stream.description.labels) for stream in chosen)

@@ -90,8 +90,9 @@ class HeadModel:
         self.space_region = space
         self.warnings = list(sensors.warnings)
         self._still = self
-        self.origin = self._find_origin()
-        self.sensor_radius = float(np.linalg.norm(sensors.positions - self.origin, axis=1).min())
+        self.origin = self._find_origin() if sensors.placed else np.divide(USUAL_ORIGIN_MM, 1e3)
+        distances = np.linalg.norm(sensors.positions - self.origin, axis=1)
+        self.sensor_radius = float(distances.min()) if sensors.placed else np.inf
         self._forward = _read_forward(settings.forward) if settings.forward else None
         if self._forward is not None:
             pose = self._forward["info"]["dev_head_t"]["trans"]

@@ -38,7 +38,8 @@ class Sensors:
     """The MEG channels of a measurement info, in its order, and the references that they need.
 
     Where `info` only lends its geometry, `own` is the samples' own info. Without `stated`, neither
-    of the two is known to say what has been done to the samples.
+    of the two is known to say what has been done to the samples. Unless `positions` are needed, it
+    takes channels of which none has a position, and even an info without MEG channels.
     """
 
     def __init__(
@@ -47,10 +48,19 @@ class Sensors:
         compensation_grade: int | None = None,
         own: mne.Info | None = None,
         stated: bool = True,
+        positions: bool = True,
     ) -> None:
         self.given, self.stated = info, stated
         self.warnings: list[str] = []
-        picks, self.unplaced = _placed(info)
+        meg = mne.pick_types(info, meg=True, ref_meg=False, exclude=[]).tolist()
+        if not positions <= len(meg) <= limits.CHANNELS:
+            message = f"holds {len(meg)} MEG channels; rtmeg takes 1 to {limits.CHANNELS}."
+            raise RtmegError(f"{message} Check that it is the right file.", "input.sensors")
+        picks, self.unplaced = _placed(info, meg)
+        self.placed = len(self.unplaced) < len(meg)
+        """Whether the channels have positions, without which no spatial method can work."""
+        if not self.placed:
+            picks, self.unplaced = meg, []
         if self.unplaced:
             self.warnings.append(
                 f"There is no position for {listing(self.unplaced)}, so no stream uses them."
@@ -59,7 +69,7 @@ class Sensors:
         self.trigger_names: list[str] = [
             channel["ch_name"] for channel in info["chs"] if channel["kind"] == FIFF.FIFFV_STIM_CH
         ]
-        self.info: mne.Info = mne.pick_info(info, picks, verbose="error")
+        self.info: mne.Info = _picked(info, picks)
         """For geometry alone: MNE refuses that of a file with a history. See `header`."""
         theirs = own or info
         known = {key: theirs[key] for key in OF_THE_SAMPLES if key in theirs} if stated else UNKNOWN
@@ -77,7 +87,9 @@ class Sensors:
         self.picks: Array = mne.pick_types(self.info, meg=True, ref_meg=False, exclude=[])
         self.channels = [self.info["chs"][pick] for pick in self.picks]
         self.names: list[str] = [channel["ch_name"] for channel in self.channels]
-        self.types: list[str] = self.info.get_channel_types(self.picks)
+        self.types: list[str] = [mne.channel_type(self.info, pick) for pick in self.picks]
+        if positions:
+            self.require_positions()
         self.noise: Array = np.array([NOISE[kind] for kind in self.types])
         keys = [normalise(name) for name in self.names]
         self._index = {key: index for index, key in enumerate(keys)}
@@ -97,6 +109,13 @@ class Sensors:
         }
         if compensation_grade is None:
             self._done["chs"] = graded  # even where lead fields cannot follow it
+
+    def require_positions(self) -> None:
+        if not self.placed:
+            message = f"there is no position for {listing(self.names) or 'any MEG channel'}."
+            raise RtmegError(
+                f"{message} Name a recording or a table that has them.", "input.sensors"
+            )
 
     def _set_grade(self, wanted: int | None) -> None:
         grade = self.info.compensation_grade or 0
@@ -168,7 +187,7 @@ class Sensors:
     @cached_property
     def positions(self) -> Array:
         """(channels, 3), in metres in the head frame."""
-        device = np.array([channel["loc"][:3] for channel in self.channels])
+        device = np.nan_to_num([each["loc"][:3] for each in self.channels]).reshape(-1, 3)
         return np.asarray(mne.transforms.apply_trans(self.info["dev_head_t"], device))
 
     @cached_property
@@ -207,24 +226,23 @@ class Sensors:
     def rows_in(self, names: Sequence[str]) -> Array:
         """For each MEG channel its place among `names`, or -1."""
         places = {normalise(name): place for place, name in enumerate(names)}
-        return np.array([places.get(key, -1) for key in self._index])
+        return np.array([places.get(key, -1) for key in self._index], int)
 
 
-def _placed(info: mne.Info) -> tuple[list[int], list[str]]:
+def _placed(info: mne.Info, meg: list[int]) -> tuple[list[int], list[str]]:
     """The sensors and references that have a position, and the names of the sensors without."""
-    chs, meg = info["chs"], mne.pick_types(info, meg=True, ref_meg=False, exclude=[]).tolist()
-    if not 1 <= len(meg) <= limits.CHANNELS:
-        message = f"holds {len(meg)} MEG channels; rtmeg takes 1 to {limits.CHANNELS}."
-        raise RtmegError(f"{message} Check that it is the right file.", "input.sensors")
-    picks = mne.pick_types(info, meg=True, ref_meg=True, exclude=[]).tolist()
+    chs, picks = info["chs"], mne.pick_types(info, meg=True, ref_meg=True, exclude=[]).tolist()
     lost = {i for i in picks if not (np.isfinite(chs[i]["loc"]).all() and chs[i]["loc"][9:].any())}
     if info["comps"]:
         lost &= set(meg)
-    names = [chs[i]["ch_name"] for i in meg if i in lost]
-    if len(names) == len(meg):
-        message = f"gives no position for {listing(names)}. Use a file that has them."
-        raise RtmegError(message, "input.sensors")
-    return [i for i in picks if i not in lost], names
+    return [i for i in picks if i not in lost], [chs[i]["ch_name"] for i in meg if i in lost]
+
+
+def _picked(info: mne.Info, picks: list[int]) -> mne.Info:
+    """MNE has no info without channels, so one that no input has stands in for none."""
+    if not picks:
+        return mne.create_info(["(none)"], info["sfreq"], "misc")
+    return mne.pick_info(info, picks, verbose="error")
 
 
 def stated_grade(info: mne.Info | None) -> int | None:
@@ -247,18 +265,23 @@ def read_sensors(path: Path, unit: str | None = None) -> mne.Info:
 
 
 def load_sensors(
-    settings: Input, own: mne.Info | None = None, stated: bool = True, read: mne.Info | None = None
+    settings: Input,
+    own: mne.Info | None = None,
+    stated: bool = True,
+    read: mne.Info | None = None,
+    positions: bool = True,
 ) -> Sensors:
     """The sensors of `input.sensors`, or else those of the samples' `own` info.
 
     Args:
         stated: Whether `own` tells all that has been done to the samples.
         read: The content of `input.sensors`, if that is at hand.
+        positions: Whether the sensors must have positions.
     """
     told = own is not None and (own["proc_history"] or any(p["active"] for p in own["projs"]))
     stated = own is not None and bool(stated or told)
     if not settings.sensors and own is not None:
-        return Sensors(own, settings.compensation_grade, None, stated)
+        return Sensors(own, settings.compensation_grade, None, stated, positions)
     if not settings.sensors:
         message = "is needed, since the input holds no coil positions. Name a recording or"
         raise RtmegError(f"{message} a table of sensors.", "input.sensors")
@@ -266,7 +289,7 @@ def load_sensors(
     grade = settings.compensation_grade
     if grade is None and own is not None:
         grade = (own.compensation_grade or 0) if stated else stated_grade(own)
-    return Sensors(info, grade, own if stated else None, stated)
+    return Sensors(info, grade, own if stated else None, stated, positions)
 
 
 def _compensated(info: mne.Info, grade: int | None) -> mne.Info:

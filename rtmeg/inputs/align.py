@@ -5,12 +5,12 @@ from mne.io.constants import FIFF
 
 from rtmeg.arrays import Array
 from rtmeg.config.sections import Head, Input
+from rtmeg.core import units
 from rtmeg.core.block import Kind, Layout
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.geometry.pose import MOVED_M, applied, stated_pose
 from rtmeg.geometry.sensors import Sensors, normalise, stated_grade
-from rtmeg.inputs import units
 
 TRIGGER_TYPES = ("stim", "trigger", "triggers", "trig", "marker", "markers", "event")
 PLAUSIBLE = (1e-4, 1e7)
@@ -19,14 +19,18 @@ LIKELY = {"mag": ("T", "nT", "pT", "fT"), "grad": ("T/m", "pT/cm", "fT/cm", "fT/
 KEYS = {"mag": "unit", "grad": "grad_unit"}
 
 
+def refuse_irregular(source: Description) -> None:
+    if source.format == "string" or source.sfreq <= 0:
+        message = f"'{source.name}' has no regular numeric samples. Name the MEG stream."
+        raise RtmegError(message, source.key)
+    refuse_excess(source.name, len(source.labels), source.sfreq, source.key, live=False)
+
+
 class Aligner:
     """Splits a source's samples into MEG channels, triggers and all the rest."""
 
     def __init__(self, source: Description, sensors: Sensors, settings: Input) -> None:
-        if source.format == "string" or source.sfreq <= 0:
-            message = f"'{source.name}' has no regular numeric samples. Name the MEG stream."
-            raise RtmegError(message, source.key)
-        refuse_excess(source.name, len(source.labels), source.sfreq, source.key, live=False)
+        refuse_irregular(source)
         self._warnings = list(source.cautions)
         own, used = stated_grade(source.info), settings.compensation_grade
         if None not in (own, used) and own != used:
@@ -70,7 +74,7 @@ class Aligner:
 
     def warnings(self, head: Head) -> list[str]:
         own = stated_pose(self._source.info)
-        if own is None or head.tracking != "off":
+        if own is None or head.tracking != "off" or not self._sensors.placed:
             return self._warnings
         positions = self._sensors.positions
         theirs = applied(own @ np.linalg.inv(self._sensors.pose), positions)

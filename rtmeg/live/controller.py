@@ -15,8 +15,9 @@ from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.tree import Tree
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.features.scored import scorer_of
-from rtmeg.geometry.sensors import Sensors, load_sensors
+from rtmeg.geometry.sensors import Sensors
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.sensors import sensors_for
 from rtmeg.inputs.source import Marker
 from rtmeg.live.allocator import release_memory
 from rtmeg.live.runtime import Runtime
@@ -63,7 +64,7 @@ class Controller:
         aligner = runtime.aligner
         if config.input != runtime.config.input:
             aligner = self._aligner(config, engine.sensors)
-        tree = engine.prepare(config)
+        tree = engine.prepare(config, aligner.layouts["auxiliary"] if aligner else None)
         with runtime.lock:
             job = engine.propose(tree)
         try:
@@ -75,6 +76,8 @@ class Controller:
             runtime.flush(staying=tree)
             engine.install(result)
             runtime.config, runtime.aligner = config, aligner
+            if aligner:
+                engine.attach(aligner.layouts["auxiliary"])
             runtime.describe()
         runtime.outputs.renew_outlets(runtime.lock)
 
@@ -87,10 +90,11 @@ class Controller:
 
     def _replace_sensors(self, config: Config, old: Engine, discard: bool | None) -> None:
         """Another file is another session, so nothing that was learnt carries over."""
-        runtime, description = self._runtime, self._runtime.description
-        own = (description.info, description.exact) if description else (None, False)
-        sensors = load_sensors(config.input, *own)
-        aligner, engine = self._aligner(config, sensors), Engine(config, sensors, old.sfreq)
+        runtime = self._runtime
+        sensors = sensors_for(config.input, runtime.description, config.needs_positions)
+        aligner = self._aligner(config, sensors)
+        other = aligner.layouts["auxiliary"] if aligner else None
+        engine = Engine(config, sensors, old.sfreq, auxiliary=other, live=True)
         with runtime.lock:
             self._ask(config, None, discard)
             engine.succeed(old)

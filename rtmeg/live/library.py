@@ -110,8 +110,7 @@ class Library:
 
 
 def _names(engine: Engine, name: str) -> dict[str, str]:
-    source = engine.tree.config.streams[name].source
-    layouts = {"inputs": engine.layouts()[source], "outputs": engine.layouts()[name]}
+    layouts = {"inputs": engine.node(name).source, "outputs": engine.stage(name).layout}
     return {key: json.dumps(layout.channels) for key, layout in layouts.items()}
 
 
@@ -119,7 +118,7 @@ def _refuse_bads(engine: Engine, name: str, arrays: Arrays) -> None:
     """What was learnt while a channel was sound would now read its fault."""
     source = engine.tree.config.streams[name].source
     reads = arrays["matrix"].T if "matrix" in arrays else arrays.get("filters")
-    channels = engine.layouts()[source].channels
+    channels = engine.node(name).source.channels
     if reads is not None and len(reads) == len(channels):
         own = engine.stage(name).layout.kind == "sensor"  # it may pass a bad channel on
         bads = engine.bad_channels(source)

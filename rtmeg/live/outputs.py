@@ -108,7 +108,8 @@ class Outputs:
             stream = self._config.streams.get(name)
             notes[name] = {
                 "method": stream and stream.method,
-                "from": stream and stream.source,
+                "from": stream and stream.sources()[0],
+                "sources": list(stream.sources()) if stream else [],
                 "bads": list(self._engine.bad_channels(name)) if stream or name == "raw" else [],
             }
         known = self.publisher.streams.get("raw", {}).get("bads", [])

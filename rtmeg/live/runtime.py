@@ -18,10 +18,11 @@ from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.job import Result
 from rtmeg.core.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
-from rtmeg.geometry.sensors import Sensors, load_sensors
+from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.tracking.position import RECORDED
 from rtmeg.geometry.tracking.tracker import Outcome
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.sensors import sensors_for
 from rtmeg.inputs.source import Marker
 from rtmeg.limits import STALL_S
 from rtmeg.live.actions import Actions
@@ -87,24 +88,34 @@ class Runtime:
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
-        if self.config.input.sensors:
-            sensors = load_sensors(self.config.input)
-            try:
-                engine = Engine(self.config, sensors, sensors.info["sfreq"])
-            except RateError:
-                return  # only the stream's own rate counts, and `attach` will check that
-            with self.lock:
-                self.engine = engine
-                self.describe()
-            self.outputs.renew_outlets(self.lock)
+        config = self.config
+        if not config.input.sensors:
+            return
+        sensors, later = (
+            sensors_for(config.input, None, config.needs_positions),
+            config.on_auxiliary(),
+        )
+        try:
+            engine = Engine(config.without(later), sensors, sensors.info["sfreq"], live=True)
+        except RateError:
+            return  # only the stream's own rate counts, and `attach` will check that
+        if later:  # only the stream itself tells its auxiliary channels, so this was a trial
+            engine.close()
+            return
+        with self.lock:
+            self.engine = engine
+            self.describe()
+        self.outputs.renew_outlets(self.lock)
 
     def attach(self, description: Description) -> None:
         """Check a new sender against the sensors, and rebuild the engine if it has to be."""
         with self.changing:
             engine, sensors = self.engine, self._sensors_for(description)
             aligner = Aligner(description, sensors, self.config.input)
-            if not engine or sensors is not engine.sensors or engine.sfreq != description.sfreq:
-                engine = Engine(self.config, sensors, description.sfreq)
+            sfreq, other = description.sfreq, aligner.layouts["auxiliary"]
+            outdated = engine and engine.tree.auxiliary and engine.tree.auxiliary.given != other
+            if not engine or sensors is not engine.sensors or engine.sfreq != sfreq or outdated:
+                engine = Engine(self.config, sensors, sfreq, auxiliary=other, live=True)
             with self.lock:
                 self.description = description
                 self.switch(engine, aligner)
@@ -113,8 +124,9 @@ class Runtime:
     def switch(self, engine: Engine, aligner: Aligner | None) -> None:
         """Go on with these. Call it under `lock`."""
         self.flush()
-        if engine is not self.engine:
+        if self.engine and engine is not self.engine:
             self._end_protocol("the input changed its rate or its sensors")
+            self.engine.close()
         self.engine, self.aligner = engine, aligner
         if aligner:
             engine.attach(aligner.layouts["auxiliary"])
@@ -124,7 +136,7 @@ class Runtime:
         """The engine's own if they suit this sender, so that all that was learnt carries on."""
         engine, settings = self.engine, self.config.input
         read = engine.sensors.given if engine and settings.sensors else None
-        new = load_sensors(settings, source.info, source.exact, read)
+        new = sensors_for(settings, source, self.config.needs_positions, read)
         # The last sender's samples may have been refused, and this one's need not be.
         same = engine and not engine.refusal and engine.sensors.same_as(new)
         return engine.sensors if engine and same else new
@@ -267,4 +279,6 @@ class Runtime:
             self.flush()
             self._end_protocol("the service stopped")
             self._closed = True
+            if self.engine:
+                self.engine.close()
             self.outputs.close()

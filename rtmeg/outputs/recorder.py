@@ -33,6 +33,12 @@ class TextSample(NamedTuple):
     timestamp: float
 
 
+def _input_samples(blocks: Mapping[str, SampleBlock]) -> int:
+    """An input without MEG channels is recorded as `auxiliary` alone."""
+    block = blocks.get("raw") or blocks.get("auxiliary")
+    return len(block.data) if block else 0
+
+
 class Recorder:
     """One XDF file. If writing fails, the recording ends with `error` set and the file whole."""
 
@@ -89,7 +95,7 @@ class Recorder:
         self._queue.extend(self._undeclared.pop(name) for name in kept if name in self._undeclared)
         self._queue.append(kept)
         self._queued_bytes += sum(block.data.nbytes for block in kept.values())
-        self._offered += len(kept["raw"].data) if "raw" in kept else 0
+        self._offered += _input_samples(kept)
         self.begun = True
         for name, block in blocks.items():
             if (block.flags != self._flags.get(name, frozenset()) or block.lost) and name not in (
@@ -190,7 +196,7 @@ class Recorder:
                     track = self._tracks[name]
                     batches.setdefault(track.number, (track, []))[1].append(block)
                     self._written_bytes += block.data.nbytes
-                    count += len(block.data) * (name == "raw")
+                count += _input_samples(item)
         for track, blocks in batches.values():
             data = np.concatenate([block.data for block in blocks])
             self._writer.samples(track, data, np.concatenate([b.timestamps for b in blocks]))

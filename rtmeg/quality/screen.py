@@ -95,7 +95,7 @@ class Screen:
         """The block as it came but finite, and the block that the streams read."""
         self.position += len(block.data)
         data = block.data if self._steps is None else block.data - self._steps
-        if self._sound(block.data, data):
+        if not data.size or self._sound(block.data, data):
             self._last = data[-1]
             return block, block if self._steps is None else block._replace(data=data)
         valid = abs(block.data) < ABSURD

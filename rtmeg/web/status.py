@@ -8,7 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from rtmeg import __version__
 from rtmeg.core.block import Kind
-from rtmeg.core.registry import METHODS
+from rtmeg.core.guarded import GuardedReport
+from rtmeg.core.registry import METHODS, OWN
 from rtmeg.core.stage import Report
 from rtmeg.geometry.tracking.status import HeadStatus, head_status
 from rtmeg.limits import STALL_S
@@ -99,8 +100,9 @@ class StageStatus(Reply):
 def _method_figures() -> dict[str, Any]:
     """The fields of every method's report, each of them optional."""
     figures: dict[str, Any] = {}
-    for method in reversed(METHODS.values()):  # the first method to describe a field prevails
-        for name, field in method.report.model_fields.items():
+    reports = [*(METHODS[name].report for name in OWN), GuardedReport]
+    for report in reversed(reports):  # the first method to describe a field prevails
+        for name, field in report.model_fields.items():
             if name not in Report.model_fields and (field.description or name not in figures):
                 kind: Any = field.annotation
                 figures[name] = kind | None, Field(None, description=field.description)
@@ -170,6 +172,9 @@ class StreamDescription(Reply):
     kind: Kind
     method: str | None
     source: str | None = Field(alias="from")
+    """The stream that it reads, or the first of several."""
+    sources: list[str] = []
+    """All the streams that it reads."""
     channels: list[str]
     types: list[str]
     units: list[str]
@@ -181,6 +186,8 @@ class StreamDescription(Reply):
 
 
 class SensorMap(Reply):
+    """Its lists are empty if the sensors have no positions."""
+
     names: list[str]
     types: list[str]
     positions_mm: list[tuple[float, float, float]]
@@ -303,6 +310,8 @@ def _warnings(report: Status) -> list[str]:
 def sensor_map(runtime: Runtime) -> SensorMap:
     engine = runtime.running_engine()
     sensors = engine.sensors
+    if not sensors.placed:
+        return SensorMap(names=[], types=[], positions_mm=[], origin_mm=(0, 0, 0), interference=[])
     return SensorMap(
         names=sensors.names,
         types=sensors.types,

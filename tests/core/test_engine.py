@@ -39,6 +39,7 @@ EVERY = {
     "decoder": BAND | {"classes": ["left", "right"]},
     "phase": BAND,
     "connectivity": BAND,
+    "formula": {"channels": {"x": "power.a / (1e-20 + power.b) - 1e8 * envelope.a"}},
     "decimate": {"factor": 7, "from": "nulling"},
     "head_position": {},
 }
@@ -88,7 +89,7 @@ def outputs(cuts):
 
 
 def test_the_tree_holds_every_method_and_none_is_silent():
-    assert set(EVERY) == set(METHODS)
+    assert {*EVERY, "python"} == set(METHODS)  # a process cannot be copied; see test_python.py
     assert warmed()[0].stage("dssp").fit.at_work
     assert all(out.std() > 0 for out in outputs(set()).values())
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from harness.live import Sender, collect, joined, serving
-from rtmeg.inputs import units
+from rtmeg.core import units
 from rtmeg.inputs.lsl_scope import scope_config
 from tests.rig import Rig
 from tests.scenes import relative

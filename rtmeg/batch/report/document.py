@@ -32,7 +32,10 @@ def render(
 ) -> str:
     """Without a `name`, the page tells neither the file nor the date."""
     recording, sfreq = source.recording, source.recording.description.sfreq
-    duration, signals = recording.n_samples / sfreq, Signals(source, cleaning)
+    duration, signals = (
+        recording.n_samples / sfreq,
+        Signals(source, cleaning) if source.sensors else None,
+    )
     bads = _bad_channels(config, source, cleaning)
     moved, movement = _head(config, source, cleaning)
     gaps = circumstances.gaps(recording, config.input.gap_tolerance_s)
@@ -46,7 +49,7 @@ def render(
     ]
     summary = (
         f"The recording has {counted(len(bads), 'bad channel')} and {counted(len(gaps), 'gap')}. "
-        f"{signals.summary()} {moved}"
+        f"{signals.summary() if signals else 'It has no MEG channels.'} {moved}"
     )
     title = f"Report on {name or 'a recording'}"
     flagged = circumstances.flagged_time(lanes, duration, "Nothing is flagged.")
@@ -58,7 +61,7 @@ def render(
         paragraph(LIMITS, "quiet") * bool(cleaning),
         *study.runs(recording, name is not None, unblind),
         study.notes(recording),
-        *signals.sections(),
+        *(signals.sections() if signals else ()),
         section("Flagged time", *flagged),
         section("Bad channels", table(("Channel", "Reason"), bads, "There are none.")),
         movement,

@@ -18,11 +18,12 @@ from rtmeg.core.block import (
     SampleBlock,
 )
 from rtmeg.core.description import Description
+from rtmeg.core.engine import reporting
 from rtmeg.core.engine.header import header
 from rtmeg.core.engine.job import Job, Result
 from rtmeg.core.engine.provenance import baseline_warnings
 from rtmeg.core.engine.schedule import Schedule
-from rtmeg.core.engine.tree import Tree, build_tree
+from rtmeg.core.engine.tree import Node, Tree, build_tree
 from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.core.registry import refuse_history
 from rtmeg.core.spatial import SpatialStage
@@ -61,18 +62,20 @@ class Engine:
         sfreq: float,
         locate: Callable[[HeadModel, float], Locator | None] = make_locator,
         history: ProcessingHistory | None = None,
+        auxiliary: Layout | None = None,
+        live: bool = False,
     ) -> None:
         self.sensors = sensors
         self.history = history or ProcessingHistory.of(sensors)
         self.refusal: RtmegError | None = None
         """Why it processes no more: a stream cannot follow the samples' processing history."""
-        self._locate = locate
+        self._locate, self._live = locate, live
         self._refuse(config)
         self.sfreq = sfreq
         self.position = 0
         self.screen = Screen(sensors.noise, sfreq)
-        self.screened = SampleBlock(np.zeros((0, len(sensors))), np.zeros(0))
-        """The latest block as the streams read it."""
+        self._admitted: dict[str, SampleBlock] = {}
+        """The latest block of the input, as the streams read it."""
         self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
         self._schedule = Schedule()
@@ -82,10 +85,10 @@ class Engine:
         self._spatial: list[SpatialStage] = []
         self._refittable: list[Refittable] = []
         self._cued: list[Cued] = []
-        self._auxiliary: Layout | None = None
+        self._auxiliary = auxiliary
         self._behind = False
         """Whether the head has moved from where the operators take it to be."""
-        self.tree = build_tree(config, sensors, sfreq, locate=locate)
+        self.tree = build_tree(config, sensors, sfreq, None, locate, auxiliary, live)
         self.geometry = self.tree.geometry
         """With the head where the operators take it to be."""
         self.install(self.propose(self.tree).run())
@@ -115,17 +118,18 @@ class Engine:
         self.position += len(block.data)
         locator = tree.tracker.locator
         raw, screened = self._tracked(locator, block, auxiliary) if locator else self.screen(block)
-        if INVALID not in screened.flags and WARMING_UP not in screened.flags:
+        if INVALID not in screened.flags and WARMING_UP not in screened.flags and self.sensors:
             tree.queues["raw"].add(screened.data)
-        self.screened = screened
+        self._admitted = {"raw": screened}
+        if tree.auxiliary and auxiliary:
+            self._admitted["auxiliary"] = tree.auxiliary(auxiliary)
         return raw
 
     def derive(self, ready: Ready | None = None) -> dict[str, SampleBlock]:
         """The second half, which gives the other streams."""
-        blocks = {"raw": self.screened}
-        self.pass_down(blocks, ready)
-        del blocks["raw"]
-        return blocks
+        blocks = dict(self._admitted)
+        self._pass_down(blocks, ready)
+        return {name: block for name, block in blocks.items() if name not in self._admitted}
 
     def _tracked(
         self, locator: Locator, block: SampleBlock, auxiliary: SampleBlock | None
@@ -176,19 +180,15 @@ class Engine:
         Streams that are also part of the tree `staying` are left as they are.
         """
         for name, node in self.tree.nodes.items():
-            while (not staying or staying.nodes.get(name) is not node) and (
-                out := node.stage.flush()
-            ):
+            while (not staying or staying.nodes.get(name) is not node) and (out := node.flush()):
                 blocks = {name: self._noted(name, out)}
-                self.pass_down(blocks)
+                self._pass_down(blocks)
                 yield blocks
 
-    def pass_down(self, blocks: dict[str, SampleBlock], ready: Ready | None = None) -> None:
+    def _pass_down(self, blocks: dict[str, SampleBlock], ready: Ready | None = None) -> None:
         """Add the blocks of all further streams that read from those in `blocks`."""
         for name, node in self.tree.nodes.items():
-            if name in blocks:
-                continue
-            if (source := blocks.get(node.settings.source)) and (out := node.stage.process(source)):
+            if name not in blocks and (out := node.process(blocks)):
                 blocks[name] = out = self._noted(name, out)
                 if ready:
                     ready(name, out)
@@ -226,10 +226,18 @@ class Engine:
             each.forced = each.forgetful = False
         return job
 
-    def prepare(self, config: Config) -> Tree:
+    def prepare(self, config: Config, auxiliary: Layout | None = None) -> Tree:
         """The tree for a changed config. The present one is not touched."""
         self._refuse(config)
-        return build_tree(config, self.sensors, self.sfreq, self.tree, self._locate)
+        return build_tree(
+            config,
+            self.sensors,
+            self.sfreq,
+            self.tree,
+            self._locate,
+            auxiliary or self._auxiliary,
+            self._live,
+        )
 
     def _refuse(self, config: Config) -> None:
         refuse_history(
@@ -300,6 +308,9 @@ class Engine:
                 self._changed.add(name)
                 if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
                     node.stage.frozen = old.stage.frozen
+        for name, node in self.tree.nodes.items():
+            if tree.nodes.get(name) is not node:
+                node.stage.close()
         self.tree = tree
         if self._auxiliary:
             self.attach(self._auxiliary)
@@ -312,10 +323,17 @@ class Engine:
         self._cued = [stage for stage in stages if isinstance(stage, Cued)]
         self._schedule.restart()
 
+    def close(self) -> None:
+        for node in self.tree.nodes.values():
+            node.stage.close()
+
     def stage(self, name: str) -> Stage:
+        return self.node(name).stage
+
+    def node(self, name: str) -> Node:
         if name not in self.tree.nodes:
             raise NotFoundError(f"there is no stream '{name}'. {suggest(name, self.tree.nodes)}")
-        return self.tree.nodes[name].stage
+        return self.tree.nodes[name]
 
     def layouts(self) -> dict[str, Layout]:
         nodes = self.tree.nodes
@@ -332,9 +350,9 @@ class Engine:
     def bad_channels(self, stream: str = "raw") -> dict[str, str]:
         """The channels of `stream` that are bad, each with the reason."""
         if stream != "raw":
-            stages = [self.stage(name) for name in self.tree.config.ancestry(stream)]
+            stages = [self.stage(name) for name in self.tree.config.lineage(stream)]
             rebuilt = any(isinstance(s, SpatialStage) and s.fitter.rebuilds_bads for s in stages)
-            if rebuilt or stages[0].layout.kind != "sensor":
+            if rebuilt or not stages or stages[0].layout.kind != "sensor":
                 return {}
         reasons = {channel: finding.reason for channel, finding in self.diagnosis.found.items()}
         reasons |= dict.fromkeys(self.tree.marked, "marked")
@@ -343,26 +361,11 @@ class Engine:
 
     def report(self, name: str) -> dict[str, Any]:
         """The figures of one stream."""
-        stage = self.stage(name)
-        report = {"method": self.tree.nodes[name].settings.method, "revision": stage.revision}
-        if isinstance(stage, SpatialStage) and stage.fit:
-            report |= {
-                "rank": stage.fit.rank,
-                "adaptive": stage.fitter.adaptive,
-                "frozen": stage.frozen,
-                "warming_up": stage.fit.warming_up,
-                "error": stage.error,
-                "operator_age_s": self.time - stage.fit.time,
-                "refit_duration_s": self._durations.get(name),
-            }
-        elif isinstance(stage, Refittable):
-            figures = {"frozen": stage.frozen, "warming_up": not stage.ready, "error": stage.error}
-            report |= {"adaptive": True, **figures}
-        return report | stage.report().figures()
+        return reporting.figures(self.node(name), self.time, self._durations.get(name))
 
     def held_s(self, name: str) -> float:
         """How long the stream and those above it hold samples back."""
-        return sum(self.stage(each).hold_s for each in self.tree.config.ancestry(name))
+        return reporting.held_s(self.tree)[name]
 
     def interference(self) -> Array:
         """RMS of the interference in each channel, from the first stage that has found any."""
@@ -374,16 +377,7 @@ class Engine:
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
         found += [*self.history.warnings(), *baseline_warnings(self.tree)]
         found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
-        for name, node in self.tree.nodes.items():
-            found += [f"Stream '{name}': {warning}" for warning in node.stage.report().warnings]
-            if node.stage.layout.kind == "feature" and (held := self.held_s(name)):
-                found.append(
-                    f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
-                    "For feedback, read from one that does not."
-                )
-            if isinstance(node.stage, Refittable) and (error := node.stage.error):
-                found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
-        return found
+        return found + reporting.stream_warnings(self.tree)
 
     def remarks(self) -> list[str]:
         """What the streams have to say about this moment."""

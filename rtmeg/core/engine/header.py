@@ -15,7 +15,7 @@ def header(tree: Tree, stream: str, history: ProcessingHistory, sfreq: float) ->
     info = amended(info, history.changes(info))
     if sfreq != info["sfreq"]:
         info = amended(info, {"sfreq": sfreq, "lowpass": min(sensors.lowpass_hz, sfreq / 2)})
-    for node in map(tree.nodes.__getitem__, reversed(tree.config.ancestry(stream))):
+    for node in map(tree.nodes.__getitem__, reversed(tree.config.lineage(stream))):
         fit = node.stage.fit if isinstance(node.stage, SpatialStage) else None
         if fit and (destination := fit.operator.destination):
             info = amended(info, {"dev_head_t": destination.header["dev_head_t"]})

@@ -115,6 +115,8 @@ class Job:
         noisy = tuple(c for c, each in diagnosis.found.items() if each.reason == "noisy")
         views = {"raw": replace(root, noisy=noisy).observed(windows["raw"])}
         for name, node in self.tree.nodes.items():
+            if node.source.kind != "sensor":
+                continue
             upstream = views[node.settings.source]
             if name not in self.stages:
                 views[name] = upstream.observed(windows[name]) if name in windows else upstream

@@ -1,7 +1,7 @@
 """The tree of streams that a config describes."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from rtmeg import limits
@@ -9,12 +9,14 @@ from rtmeg.arrays import Array
 from rtmeg.config.model import Config
 from rtmeg.config.sections import Region
 from rtmeg.config.stream import Stream
-from rtmeg.core.block import Layout
+from rtmeg.core.auxiliary import AuxiliaryInput
+from rtmeg.core.block import Layout, SampleBlock
+from rtmeg.core.join import Join, joined_layout
 from rtmeg.core.registry import build_stage, refuse_order
 from rtmeg.core.spatial import SpatialStage
 from rtmeg.core.stage import Context, Stage
 from rtmeg.core.window import WindowQueue
-from rtmeg.errors import RtmegError
+from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry, same_head
 from rtmeg.geometry.pose import read_pose
@@ -27,9 +29,28 @@ UNITS = {"mag": "T", "grad": "T/m"}
 
 @dataclass(frozen=True, eq=False)
 class Node:
+    """One stream at work."""
+
     name: str
     settings: Stream
     stage: Stage
+    source: Layout
+    """What its stage reads."""
+    join: Join | None
+
+    def process(self, blocks: Mapping[str, SampleBlock]) -> SampleBlock | None:
+        """Its next block, from those of the streams before it."""
+        if self.join:
+            self.join.add(blocks)
+        block = self.join.take() if self.join else blocks.get(self.settings.source)
+        return block and self.stage.process(block)
+
+    def flush(self) -> SampleBlock | None:
+        """The next of the blocks that it holds back."""
+        while self.join and (block := self.join.take()):
+            if out := self.stage.process(block):
+                return out
+        return self.stage.flush()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +62,8 @@ class Tree:
     reference: Array | None
     """The pose in `head.reference`."""
     raw: Layout
+    auxiliary: AuxiliaryInput | None
+    """Present if a stream reads it."""
     marked: frozenset[int]
     """Channels that the user or the sensors file calls bad."""
     nodes: dict[str, Node]
@@ -69,16 +92,45 @@ def same_geometry(first: Config, second: Config) -> bool:
     return same_head(first.head, second.head) and _space(first) == _space(second)
 
 
+def _auxiliary(config: Config, given: Layout | None, old: Tree | None) -> AuxiliaryInput | None:
+    if not (readers := [n for n, each in config.streams.items() if "auxiliary" in each.sources()]):
+        return None
+    key = f"streams.{readers[0]}.{config.streams[readers[0]].joins_key}"
+    if given is None:
+        raise ConflictError("auxiliary is known only once the input has been found. Start it.", key)
+    if not given.channels:
+        message = "the input has no channels besides MEG and triggers, so auxiliary is empty."
+        raise RtmegError(f"{message} Send them in the same stream, or read another.", key)
+    same = old and old.auxiliary and old.auxiliary.given == given
+    return old.auxiliary if old and same else AuxiliaryInput(given)
+
+
+def _source(settings: Stream, layouts: Mapping[str, Layout]) -> Layout:
+    """What a stream with these `settings` reads."""
+    read = {name: layouts[name] for name in settings.sources()}
+    if "raw" in read and not read["raw"].channels:
+        message = 'the input has no MEG channels, so raw is empty. Read "auxiliary".'
+        raise RtmegError(message, settings.joins_key)
+    return joined_layout(read) if settings.joins() else read[settings.source]
+
+
 def build_tree(
     config: Config,
     sensors: Sensors,
     sfreq: float,
     old: Tree | None = None,
     locate: Callable[[HeadModel, float], Locator | None] = make_locator,
+    auxiliary: Layout | None = None,
+    live: bool = False,
 ) -> Tree:
-    """Build the stages. Those of `old` carry on if neither they nor their ancestors changed."""
+    """Build the stages. Those of `old` carry on if neither they nor their ancestors changed.
+
+    `auxiliary` is the layout of the input's other channels, if that is known.
+    """
     if not 0 < sfreq <= limits.SFREQ_HZ:
         raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
+    if config.needs_positions:
+        sensors.require_positions()
     if old and same_geometry(old.config, config):
         geometry, tracker = old.geometry, old.tracker
     else:
@@ -91,6 +143,9 @@ def build_tree(
     marked = sensors.bads | sensors.indices(config.input.bads, "input.bads")
     for name, region in config.regions.items():
         geometry.region(name, region)
+    other = _auxiliary(config, auxiliary, old)
+    layouts = {"raw": raw} | ({"auxiliary": other.layout} if other else {})
+    kept = {"raw"} | ({"auxiliary"} if old and old.auxiliary is other else set())
     nodes: dict[str, Node] = {}
     queues: dict[str, WindowQueue] = {}
 
@@ -101,33 +156,35 @@ def build_tree(
         return (
             old.config.streams.get(name) == settings
             and all(old.config.regions.get(region) == config.regions[region] for region in regions)
-            and (
-                settings.source == "raw" or nodes[settings.source] is old.nodes.get(settings.source)
-            )
+            and kept.issuperset(settings.sources())
         )
 
     def queue(name: str, rate: float) -> WindowQueue:
         length = max(100, round(config.refit.window_s * rate))
-        kept = old.queues.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
-        if kept and kept.window.length == length:
-            return kept
+        same = old.queues.get(name) if old and old.nodes.get(name) is nodes.get(name) else None
+        if same and same.window.length == length:
+            return same
         return WindowQueue(length, rate)
 
     queues["raw"] = queue("raw", sfreq)
     for name in sorted(config.streams, key=lambda name: len(config.ancestry(name))):
         settings = config.streams[name]
-        parent = nodes.get(settings.source)
-        source = parent.stage.layout if parent else raw
         if old and geometry is old.geometry and unchanged(name):
-            nodes[name] = old.nodes[name]
+            node = old.nodes[name]
+            kept.add(name)
         else:
             with blaming(name):
-                above = [nodes[each] for each in config.ancestry(settings.source)]
-                context = Context(source, tracker, config.regions, tuple(n.stage for n in above))
-                stage = build_stage(settings, context)
-                refuse_order(settings.method, [node.settings.method for node in above], "from")
-            nodes[name] = Node(name, settings, stage)
-        spatial = isinstance(nodes[name].stage, SpatialStage)
+                source, sources = _source(settings, layouts), settings.sources()
+                above = [nodes[each] for each in config.lineage(sources[0])]
+                stages = tuple(each.stage for each in above)
+                stage = build_stage(
+                    settings, Context(source, tracker, config.regions, stages, live)
+                )
+                refuse_order(settings.method, [each.settings.method for each in above], "from")
+            join = Join(sources, source.sfreq, sfreq) if settings.joins() else None
+            node = Node(name, settings, stage, source, join)
+        nodes[name], layouts[name], parent = node, node.stage.layout, nodes.get(settings.source)
+        spatial = isinstance(node.stage, SpatialStage)
         if spatial and parent and not isinstance(parent.stage, SpatialStage):
-            queues[parent.name] = queue(parent.name, source.sfreq)
-    return Tree(config, geometry, tracker, reference, raw, marked, nodes, queues)
+            queues[parent.name] = queue(parent.name, node.source.sfreq)
+    return Tree(config, geometry, tracker, reference, raw, other, marked, nodes, queues)

@@ -44,7 +44,8 @@ class ConnectivityStage(TemporalStage):
         self._window = settings.window_s * source.sfreq
         self._seen = 0
         delay = filters.group_delay(sos, (low + high) / 2, source.sfreq)
-        super().__init__(context, delay, self._band)
+        super().__init__(context, delay)
+        self._running = (self._band,)
         pairs = tuple(f"{a}~{b}" for a, b in combinations(source.channels, 2))
         layout = feature_layout(self.layout, pairs, ("",) * len(pairs))
         self.layout = replace(layout, delay_s=layout.delay_s + settings.window_s)

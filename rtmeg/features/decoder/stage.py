@@ -24,6 +24,7 @@ from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.features.decoder import decoding
 from rtmeg.features.decoder.decoding import Classifier
 from rtmeg.features.decoder.trials import MOST_EACH, Trials
+from rtmeg.features.formula.stage import FormulaStage
 from rtmeg.files.arrays import read_arrays
 from rtmeg.geometry.sensors import normalise
 
@@ -93,15 +94,17 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
 
     def __init__(self, settings: Decoder, context: Context) -> None:
         source, (low, high) = context.source, settings.band_hz
-        if source.kind == "feature":
-            raise RtmegError("holds features. Read from sensors or regions.", "from")
+        above = (each for each in context.above if not isinstance(each, FormulaStage))
+        if any(each.layout.kind == "feature" for each in above):  # a formula may pick channels
+            raise RtmegError("holds features. Read from sensors, regions or auxiliary.", "from")
         below_nyquist(high, source.sfreq, "band_hz")
         self._settings, self._source = settings, source
         sos = filters.butterworth(low, high, 4, source.sfreq)
         self._band = filters.Running(sos)
         window_s = settings.window_s or settings.stop_s - settings.start_s
         delay = filters.group_delay(sos, np.sqrt(low * high), source.sfreq)
-        super().__init__(context, delay, self._band)
+        super().__init__(context, delay)
+        self._running = (self._band,)
         self.layout = feature_layout(self.layout, settings.classes, ("",) * len(settings.classes))
         self.layout = replace(self.layout, delay_s=self.layout.delay_s + window_s / 2)
         self._window = max(1, round(window_s * source.sfreq))

@@ -49,7 +49,8 @@ class EnvelopeStage(ScoredStage, Trainable):
             raise RtmegError(f"has over {MOST_CHANNELS} channels. Read from regions.", "from")
         self._sos = filters.butterworth(low / 8, None, 1, source.sfreq)  # against offsets and drift
         self._highpass = filters.Running(self._sos)
-        super().__init__(context, settings.delay_s, self._highpass, memory_s=span_s)
+        super().__init__(context, settings.delay_s, memory_s=span_s)
+        self._running = (self._highpass,)
         units = tuple("" if settings.zscore else unit for unit in source.units)
         self.layout = feature_layout(self.layout, source.channels, units)
         self.scorer = make_scorer(settings, source)

@@ -30,6 +30,21 @@ function hint(schema) {
   return list.prefixItems ? `${list.prefixItems.length} numbers` : "names";
 }
 
+/** A table such as a formula's channels, with one `name = value` on each line. */
+function table(value) {
+  const lines = Object.entries(value ?? {}).map(([name, text]) => `${name} = ${text}`);
+  const input = el("textarea", { value: lines.join("\n"), rows: 3, spellcheck: false, placeholder: "name = value" });
+  const read = () => {
+    const entries = input.value.split("\n").filter((line) => line.trim()).map((line) => {
+      const [name, ...rest] = line.split("=");
+      return [name.trim(), rest.join("=").trim()];
+    });
+    // A patch merges tables, so it has to name the entries that go.
+    return Object.fromEntries([...Object.keys(value ?? {}).map((name) => [name, null]), ...entries]);
+  };
+  return [input, read];
+}
+
 /** Returns {node, read, edited}. `read` gives null for an empty field, which means the default. */
 export function field(key, schema, value, choices = keywords(schema)) {
   let input;
@@ -37,6 +52,8 @@ export function field(key, schema, value, choices = keywords(schema)) {
   if (schema.type === "boolean") {
     input = el("input", { type: "checkbox", checked: Boolean(value) });
     read = () => input.checked;
+  } else if (schema.type === "object") {
+    [input, read] = table(value);
   } else if (choices) {
     input = el("select", {}, ...choices.map((choice) => new Option(asText(choice))));
     input.selectedIndex = Math.max(0, choices.indexOf(value ?? null));
@@ -46,6 +63,7 @@ export function field(key, schema, value, choices = keywords(schema)) {
     read = () => (input.value.trim() ? parse(input.value.trim(), schema) : null);
   }
   input.dataset.key = key;
+  input.disabled = Boolean(schema.readOnly);
   const title = (schema.description ?? "").replaceAll("\n", " ").replaceAll("`", "");
   const first = JSON.stringify(read());
   const node = el("label", { className: "field", title }, key, input);

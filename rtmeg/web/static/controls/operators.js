@@ -81,9 +81,26 @@ function baseline({ root, button, show, files }) {
   };
 }
 
+/** Those of a lab's own function, or of a method from another package. */
+function ownFigures({ failed_steps, figures }) {
+  const shown = (value) => (typeof value === "number" ? number(value) : JSON.stringify(value));
+  if (failed_steps !== null) return [`${failed_steps} steps without a value`];
+  return Object.entries(figures ?? {}).map(([key, value]) => `${key} ${shown(value)}`);
+}
+
+function own({ root }) {
+  const facts = el("p", { className: "muted" });
+  root.append(facts);
+  return (stream) => setText(facts, ownFigures(stream).join(", "));
+}
+
 function card(name, stream) {
   const parts = frame(name, stream.method);
-  const updates = [stream.adaptive && operator(parts, stream), stream.baseline && baseline(parts)].filter(Boolean);
+  const updates = [
+    stream.adaptive && operator(parts, stream),
+    stream.baseline && baseline(parts),
+    ownFigures(stream).length && own(parts),
+  ].filter(Boolean);
   parts.root.append(el("output"));
   return { root: parts.root, update: (now) => updates.forEach((update) => update(now)) };
 }
@@ -92,7 +109,7 @@ export function mountOperators() {
   const list = $("#operators > div");
   let cards = new Map();
   subscribe(({ status }) => {
-    const streams = Object.entries(status?.streams ?? {}).filter(([, s]) => s.adaptive || s.baseline);
+    const streams = Object.entries(status?.streams ?? {}).filter(([, s]) => s.adaptive || s.baseline || ownFigures(s).length);
     if (changed(list, streams.map(([name, stream]) => [name, stream.method]))) {
       cards = new Map(streams.map(([name, stream]) => [name, card(name, stream)]));
       const empty = el("p", { className: "muted" }, "No stream adapts or takes a baseline.");

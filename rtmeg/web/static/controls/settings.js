@@ -14,9 +14,16 @@ function methods() {
   return new Map(found.map((schema) => [schema.properties.method.const, schema]));
 }
 
+/** Only the config file can make a stream with a key that no request may set. */
+const offered = (stream) =>
+  [...methods()]
+    .filter(([name, { properties, required }]) => name === stream?.method || !required.some((key) => properties[key].readOnly))
+    .map(([name]) => name);
+
 function choices(key, schema, name) {
   const { streams, regions } = store.config;
-  if (key === "from") return ["raw", ...Object.keys(streams).filter((each) => each !== name)];
+  const inputs = store.streams.auxiliary?.channels.length ? ["raw", "auxiliary"] : ["raw"];
+  if (key === "from") return [...inputs, ...Object.keys(streams).filter((each) => each !== name)];
   if (key === "region") return [...(schema.required.includes(key) ? [] : [null]), ...Object.keys(regions)];
   return undefined;
 }
@@ -48,9 +55,10 @@ export function mountSettings() {
   subscribe(({ config }) => {
     if (!config) return;
     setOptions(select, [...Object.keys(config.streams), ["", "New stream…"]]);
-    setOptions(kind, [...methods().keys()]);
     const stream = config.streams[select.value];
-    if (!changed(form, [select.value, stream, Object.keys(config.streams), Object.keys(config.regions)])) return;
+    setOptions(kind, offered(stream));
+    const auxiliary = store.streams.auxiliary?.channels.length;
+    if (!changed(form, [select.value, stream, auxiliary, Object.keys(config.streams), Object.keys(config.regions)])) return;
     kind.value = stream?.method ?? "dssp";
     title.value = "";
     title.disabled = title.parentNode.hidden = Boolean(stream);

@@ -48,6 +48,7 @@ function mountSensorTraces(chosen) {
         const range = ranges.of(`${wanted()} ${same.checked}`, trace, together, true, store.streams.raw.bads);
         drawTraces(canvas, trace, range, colour, { bads: store.streams[name()].bads, markers: store.view?.markers });
       } else if (!store.streams.raw || wanted()) placeholder(canvas, WAITING);
+      else if (!store.streams.raw.channels.length) placeholder(canvas, "The input has no MEG channels");
       else placeholder(canvas, name() ? "Choose channels" : "Add a dssp stream under Stream settings");
     }
   });

@@ -101,8 +101,8 @@ export function mountSensors(plotted, pick) {
     const types = [...new Set(store.sensors?.types)].sort().reverse();
     setOptions(select, types.map((type) => [type, NAMES.get(type) ?? type]));
     select.hidden = types.length < 2;
-    drawn = store.sensors ? draw(canvas, select.value, plotted()) : [];
-    if (!store.sensors) placeholder(canvas, "No sensors yet");
+    drawn = types.length ? draw(canvas, select.value, plotted()) : [];
+    if (!types.length) placeholder(canvas, store.sensors ? "No sensor positions" : "No sensors yet");
   };
   const under = ({ offsetX, offsetY }) => {
     const distance = ({ x, y, pull = [0, 0] }) => Math.hypot(x + pull[0] - offsetX, y + pull[1] - offsetY);

@@ -1,0 +1,1 @@
+"""Two stream methods for rtmeg, as a lab would write them."""

@@ -1,0 +1,43 @@
+"""What the streams of a tree have to say to a user."""
+
+from typing import Any
+
+from rtmeg.core.abilities import Refittable
+from rtmeg.core.engine.tree import Node, Tree
+from rtmeg.core.spatial import SpatialStage
+
+
+def figures(node: Node, now: float, refit_duration_s: float | None) -> dict[str, Any]:
+    """Those of one stream, after `now` seconds of input."""
+    stage = node.stage
+    found = {"method": node.settings.method, "revision": stage.revision}
+    if isinstance(stage, Refittable):
+        found |= {"adaptive": stage.adaptive, "frozen": stage.frozen, "error": stage.error}
+        found["warming_up"] = not stage.ready
+    if isinstance(stage, SpatialStage) and stage.fit:
+        found |= {"rank": stage.fit.rank, "operator_age_s": now - stage.fit.time}
+        found["refit_duration_s"] = refit_duration_s
+    return found | stage.report().figures()
+
+
+def held_s(tree: Tree) -> dict[str, float]:
+    """How long each stream and those above it hold samples back."""
+    held: dict[str, float] = {}
+    for name, node in tree.nodes.items():
+        held[name] = node.stage.hold_s + max(held.get(each, 0) for each in node.settings.sources())
+    return held
+
+
+def stream_warnings(tree: Tree) -> list[str]:
+    found = tree.auxiliary.warnings() if tree.auxiliary else []
+    for name, held in held_s(tree).items():
+        stage = tree.nodes[name].stage
+        found += [f"Stream '{name}': {warning}" for warning in stage.report().warnings]
+        if stage.layout.kind == "feature" and held:
+            found.append(
+                f"Stream '{name}' comes {held:g} s late, as a stream above it looks ahead. "
+                "For feedback, read from one that does not."
+            )
+        if isinstance(stage, Refittable) and (error := stage.error):
+            found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
+    return found

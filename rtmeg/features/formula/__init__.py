@@ -1,0 +1,1 @@
+"""The stream `formula`, and its parser."""
