@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from rtmeg.config import protocol, sections
 from rtmeg.config.stream import Stream
-from rtmeg.core.registry import METHODS
+from rtmeg.core.registry import METHODS, OWN
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
 MARK = "<!-- Below: written by docs/scripts/reference.py -->"
@@ -36,6 +36,8 @@ def values(schema: dict[str, Any]) -> str:
         return "section"
     if words := schema.get("enum") or ("const" in schema and [schema["const"]]):
         return ", ".join(f"`{json.dumps(word)}`" for word in words)
+    if schema["type"] == "object":
+        return "table"
     if schema["type"] == "array":
         return f"{len(schema['prefixItems'])} numbers" if "prefixItems" in schema else "list"
     kind = "path" if schema.get("format") == "path" else str(schema["type"])
@@ -64,8 +66,8 @@ def page() -> str:
     lines = [PAGE.read_text("utf-8").split(MARK)[0] + MARK, ""]
     for title, model in SECTIONS.items():
         lines += table(title, model, "##", ())
-    for name, method in METHODS.items():
-        lines += table(f'method = "{name}"', method.settings, "###", ("method", "from"))
+    for name in OWN:
+        lines += table(f'method = "{name}"', METHODS[name].settings, "###", ("method", "from"))
     return "\n".join(lines)
 
 

@@ -104,10 +104,12 @@ class Export:
             return []
         layout, stages = Layout("sensor", (), (), (), self._whole.description.sfreq), []
         for method, keys in own:
-            if isinstance(method.build, type) and issubclass(method.build, LinearStage):
+            if LinearStage in getattr(method.build, "__mro__", ()):
                 context = Context(layout, SimpleNamespace(row=np.zeros(0), tracking=False))
-                stages.append(method.build(method.settings.model_validate(keys), context))
-                layout = stages[-1].layout
+                stage = method.build(method.settings.model_validate(keys), context)
+                assert isinstance(stage, LinearStage)
+                stages.append(stage)
+                layout = stage.layout
             elif not method.spatial:
                 return []
         return stages

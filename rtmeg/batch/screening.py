@@ -73,7 +73,7 @@ def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Pro
     patcher, total, count = Patcher(engine.sensors, engine.sfreq), np.zeros(len(engine.sensors)), 0
     for parts in source.blocks(max(1, round(SCREEN_S * engine.sfreq)), progress):
         stepper.step(parts["raw"], parts.get("auxiliary"))
-        block = engine.screened
+        block = engine.admitted["raw"]
         trajectory.note(len(block.data))
         flags.change(spool.n_samples, block.flags - {WARMING_UP})
         spool.append(data := patcher(block, engine.diagnosis, spool.n_samples))

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class GuardedReport(Report):
-    figures: dict[str, Any]
+    own_figures: dict[str, Any]
     """Those that a method of another package reports."""
 
 
@@ -132,7 +132,7 @@ class Guarded(Stage):
             )
         if self._hold.failed:
             warnings.append("It has given NaN or infinity. Those blocks are flagged invalid.")
-        return GuardedReport(figures=figures, warnings=warnings)
+        return GuardedReport(own_figures=figures, warnings=warnings)
 
     def close(self) -> None:
         self._closing()

@@ -75,11 +75,20 @@ class LinearStage(TemporalStage, Amending):
         super().__init__(context, delay_s)
         self._running = (self._filter,)
 
+    def response(self, freqs: Array) -> Array:
+        return filters.response(self.sos, freqs, self._sfreq)
+
     def phase_shift(self, freqs: Array) -> Array:
-        return np.unwrap(np.angle(filters.response(self.sos, freqs, self._sfreq)))
+        return np.unwrap(np.angle(self.response(freqs)))
 
     def transform(self, samples: Array) -> Array:
         return self._filter(samples)
+
+
+def power_gain(stages: Sequence[Stage], freqs: Array) -> Array:
+    """That of all the filters among `stages`, at each frequency."""
+    gains = [abs(each.response(freqs)) ** 2 for each in stages if isinstance(each, LinearStage)]
+    return np.asarray(np.prod([np.ones(len(freqs)), *gains], 0))
 
 
 def feature_layout(layout: Layout, channels: Sequence[str], units: Sequence[str]) -> Layout:

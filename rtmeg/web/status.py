@@ -100,7 +100,7 @@ class StageStatus(Reply):
 def _method_figures() -> dict[str, Any]:
     """The fields of every method's report, each of them optional."""
     figures: dict[str, Any] = {}
-    reports = [*(METHODS[name].report for name in OWN), GuardedReport]
+    reports: list[type[Report]] = [*(METHODS[name].report for name in OWN), GuardedReport]
     for report in reversed(reports):  # the first method to describe a field prevails
         for name, field in report.model_fields.items():
             if name not in Report.model_fields and (field.description or name not in figures):

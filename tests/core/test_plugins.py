@@ -96,7 +96,7 @@ def test_installed_methods_work_in_the_api_and_the_dashboard(installed, tmp_path
         out = collect(client, 1000, 2)
         assert relative(joined(out["length"]), line_length(joined(out["quiet"]))) < 1e-5
         streams = service.status()["streams"]
-        assert streams["length"]["figures"] == {
+        assert streams["length"]["own_figures"] == {
             "highest": pytest.approx(out["length"][-1].data[-1].max())
         }
         assert (streams["quiet"]["rank"], streams["quiet"]["adaptive"]) == (143, True)

@@ -36,7 +36,7 @@ class LineLengthStage(TemporalStage):
         sums = np.cumsum(abs(np.diff(series, axis=0, prepend=series[:1])), axis=0)
         means = (sums[self._count :] - sums[: -self._count]) / self._count
         self._highest = float(means[-1].max())
-        return means
+        return np.asarray(means)
 
     def report(self) -> Report:
         return LineLengthReport(highest=self._highest)

@@ -28,7 +28,8 @@ class PcaFitter(MatrixFitter):
         scale = np.where(np.array(seen.info.get_channel_types()) == "grad", 100.0, 1.0)
         vectors = np.linalg.eigh(seen.covariance / np.outer(scale, scale))[1]
         strongest = vectors[:, -self._components :] if seen.count else vectors[:, :0]
-        return np.eye(len(scale)) - (scale[:, None] * strongest) @ (strongest.T / scale)
+        removed = (scale[:, None] * strongest) @ (strongest.T / scale)
+        return np.asarray(np.eye(len(scale)) - removed)
 
 
 METHOD = matrix_method(Pca, PcaFitter)

@@ -74,7 +74,7 @@ class Engine:
         self.sfreq = sfreq
         self.position = 0
         self.screen = Screen(sensors.noise, sfreq)
-        self._admitted: dict[str, SampleBlock] = {}
+        self.admitted: dict[str, SampleBlock] = {}
         """The latest block of the input, as the streams read it."""
         self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
@@ -120,16 +120,16 @@ class Engine:
         raw, screened = self._tracked(locator, block, auxiliary) if locator else self.screen(block)
         if INVALID not in screened.flags and WARMING_UP not in screened.flags and self.sensors:
             tree.queues["raw"].add(screened.data)
-        self._admitted = {"raw": screened}
+        self.admitted = {"raw": screened}
         if tree.auxiliary and auxiliary:
-            self._admitted["auxiliary"] = tree.auxiliary(auxiliary)
+            self.admitted["auxiliary"] = tree.auxiliary(auxiliary)
         return raw
 
     def derive(self, ready: Ready | None = None) -> dict[str, SampleBlock]:
         """The second half, which gives the other streams."""
-        blocks = dict(self._admitted)
+        blocks = dict(self.admitted)
         self._pass_down(blocks, ready)
-        return {name: block for name, block in blocks.items() if name not in self._admitted}
+        return {name: block for name, block in blocks.items() if name not in self.admitted}
 
     def _tracked(
         self, locator: Locator, block: SampleBlock, auxiliary: SampleBlock | None

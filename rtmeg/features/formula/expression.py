@@ -61,7 +61,7 @@ OPERATORS: dict[type[ast.AST], Operation] = {
     ast.And: _test(lambda *x: reduce(np.logical_and, x)),
     ast.Or: _test(lambda *x: reduce(np.logical_or, x)),
 }
-KEEPING = {np.add, np.subtract, np.positive, np.negative}
+KEEPING: set[Callable[..., Any]] = {np.add, np.subtract, np.positive, np.negative}
 KEEPING |= {FUNCTIONS[name][0] for name in ("abs", "hypot", "clip", "min", "max", "mean")}
 """Their result has the unit that their arguments share."""
 QUOTED = r""""[^"]*"|'[^']*'"""

@@ -12,6 +12,7 @@ from rtmeg.core.linalg import principal
 from rtmeg.core.linear_map import LinearMap, fixed_part
 from rtmeg.core.spatial import FADE_S, GLIDE_S, Fit, Fitter
 from rtmeg.core.stage import Context
+from rtmeg.core.temporal import power_gain
 from rtmeg.core.upstream import Upstream
 from rtmeg.core.weighting import SLOW_SHARE, independent_share
 from rtmeg.core.window import FIRST_FIT_S, LEAST_SAMPLES
@@ -65,8 +66,9 @@ class LearningFitter(Fitter):
         self.layout = context.source
         self._settings = settings
         self._priors = lru_cache(2)(priors_for)
+        passed = partial(power_gain, context.above)
         self._independent = lru_cache(1)(
-            lambda lowpass: independent_share(context.source.sfreq, lowpass, context.passed)
+            lambda lowpass: independent_share(context.source.sfreq, lowpass, passed)
         )
 
     def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:

@@ -82,10 +82,10 @@ function baseline({ root, button, show, files }) {
 }
 
 /** Those of a lab's own function, or of a method from another package. */
-function ownFigures({ failed_steps, figures }) {
+function ownFigures({ failed_steps, own_figures }) {
   const shown = (value) => (typeof value === "number" ? number(value) : JSON.stringify(value));
   if (failed_steps !== null) return [`${failed_steps} steps without a value`];
-  return Object.entries(figures ?? {}).map(([key, value]) => `${key} ${shown(value)}`);
+  return Object.entries(own_figures ?? {}).map(([key, value]) => `${key} ${shown(value)}`);
 }
 
 function own({ root }) {
