@@ -83,8 +83,8 @@ def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
 def in_si(recording: Recording) -> Recording:
     """Reference sensors and electrodes are recorded as they came; MNE wants SI units."""
     description = recording.description
-    assert description.info
-    known = {normalise(channel["ch_name"]): channel for channel in description.info["chs"]}
+    channels = description.info["chs"] if description.info else []
+    known = {normalise(channel["ch_name"]): channel for channel in channels}
     labels, scale = list(description.labels), np.ones(len(description.labels))
     for column, unit in enumerate(description.units):
         if channel := known.get(normalise(labels[column])):

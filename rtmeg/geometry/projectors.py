@@ -20,7 +20,7 @@ def projector_fields(projectors: Iterable[mne.Projection], sensors: Sensors) -> 
     for projector in projectors:
         rows = sensors.rows_in(projector["data"]["col_names"])
         vectors += [v for v in projector["data"]["data"][:, rows] * (rows >= 0) if v.any()]
-    return np.array(vectors, float).reshape(-1, len(sensors)).T
+    return np.array(vectors, float).reshape(len(vectors), len(sensors)).T
 
 
 def projected_span(fields: Array, bads: Collection[int]) -> Array:

@@ -63,7 +63,7 @@ def scene():
 def test_a_stream_that_looks_ahead_is_waited_for_to_the_last_sample(scene, caplog):
     streams = {"clean": DSSP | {"lookahead_s": 0.333}, "both": BOTH}
     out = offline.process(raw := scene.raw(scene.signal), {"head": HEAD, "streams": streams})
-    expected = [each.get_data("MLC11")[0] for each in (raw, out["clean"])]
+    expected = [each.get_data("MLC11-606")[0] for each in (raw, out["clean"])]
     np.testing.assert_array_equal(out["both"].get_data(), expected)
     assert "Stream 'both' comes 0.333 s late" in caplog.text
 
@@ -73,7 +73,7 @@ def test_one_that_is_added_beside_a_look_ahead_finds_the_same_samples(scene, tmp
     feed(stepper := Stepper(engine), scene.signal[:1000])
     config = patch_config(engine.tree.config, {"streams": {"both": BOTH}}, tmp_path)
     engine.install(engine.propose(engine.prepare(config)).run())
-    out, column = feed(stepper, scene.signal[1000:]), scene.sensors.names.index("MLC11")
+    out, column = feed(stepper, scene.signal[1000:]), scene.sensors.names.index("MLC11-606")
     expected = scene.signal[1000:1700, column], out["clean"].data[300:, column]
     np.testing.assert_array_equal(out["both"].data.T, expected)
     assert out["both"].flagged(GAP).nonzero()[0].tolist() == list(range(10))

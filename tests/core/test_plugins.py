@@ -9,6 +9,7 @@ import mne
 import numpy as np
 import pytest
 import scipy.signal
+from playwright.sync_api import expect
 
 from harness.live import collect, joined, rtmeg, serving
 from rtmeg import RtmegError
@@ -22,6 +23,7 @@ from rtmeg.stage import MatrixFitter, Method, Report, Stage, Stream, feature_lay
 from tests.conftest import ROOT
 from tests.rig import Rig, simulated
 from tests.scenes import HEAD, centred, feed, forward, relative, sphere
+from tests.web.pages import described, press
 
 STREAMS = """
 [head]
@@ -84,11 +86,8 @@ def test_installed_methods_work_in_check_and_process(installed, tmp_path):
     assert relative(length, line_length(quiet)) < 1e-5
 
 
+@pytest.mark.slow
 def test_installed_methods_work_in_the_api_and_the_dashboard(installed, tmp_path, visit):
-    from playwright.sync_api import expect
-
-    from tests.web.pages import described, press
-
     rig = Rig(tmp_path)
     with serving(tmp_path, rig.config(rest=STREAMS), env=installed) as service:
         source, client = rig.source(), service.client(["quiet", "length"])
@@ -191,7 +190,7 @@ def test_a_stage_reads_several_streams_and_is_closed_once(monkeypatch):
 
     class Difference(Stage):
         def __init__(self, settings, context):
-            self.columns = [context.source.channels.index(f"{s}.MLC11") for s in ("raw", "low")]
+            self.columns = [context.source.channels.index(f"{s}.MLC11-606") for s in ("raw", "low")]
             self.layout = feature_layout(context.source, ["high"], ["T"])
 
         def process(self, block):
@@ -205,7 +204,7 @@ def test_a_stage_reads_several_streams_and_is_closed_once(monkeypatch):
 
     engine = running(monkeypatch, Method(Joining, Difference))
     out = feed(Stepper(engine), simulated()[1][:100])
-    column = engine.sensors.names.index("MLC11")
+    column = engine.sensors.names.index("MLC11-606")
     np.testing.assert_allclose(out["x"].data[:, 0], (out["raw"].data - out["low"].data)[:, column])
     assert "Its report failed" in engine.warnings()[0]
     engine.close()
@@ -255,7 +254,7 @@ def test_a_fitter_sees_the_good_channels_as_mne_and_numpy_do(monkeypatch):
         input={"bads": ["MLC11"]},
     )
     out, last = feed(Stepper(engine), signal[:3000]), seen[-1]
-    good = np.array(scene.sensors.names) != "MLC11"
+    good = np.array(scene.sensors.names) != "MLC11-606"
     assert last.info.ch_names == list(np.array(scene.sensors.names)[good]) and last.rank == 150
     assert relative(last.covariance, np.cov(signal[: last.count, good].T, bias=True)) < 1e-9
     lead = forward(scene.sensors.info, [np.divide(region["center_mm"], 1e3)])["sol"]["data"][good]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from rtmeg.core.abilities import Trainable
 from rtmeg.core.block import ONSET, Layout, SampleBlock
 from rtmeg.core.registry import METHODS, build_stage
 from rtmeg.core.stage import Context
@@ -40,8 +41,8 @@ def through(stage, course, flags=frozenset()):
     out = []
     for part in np.split(course, len(course) // round(2 * stage.layout.sfreq)):
         out.append(stage.process(SampleBlock(part[:, None], np.zeros(len(part)), flags)).data[:, 0])
-        if lesson := stage.lesson():
-            stage.learn(lesson(frozenset()))
+        if isinstance(stage, Trainable) and (job := stage.training_job()):
+            stage.trained(job(frozenset()))
     return np.concatenate(out)
 
 

@@ -55,7 +55,7 @@ def correlations(seed, moment):
     stage = build_stage(settings.model_copy(update={"zscore": False}), Context(LAYOUT, None))
     for part in np.split(course[:REST, None], 28):
         stage.process(SampleBlock(part, np.zeros(len(part))))
-    stage.learn(stage.lesson()(frozenset()))
+    stage.trained(stage.training_job()(frozenset()))
     ideal = stage.process(SampleBlock(course[REST:, None], np.zeros(FEEDBACK))).data[:, 0]
     return np.corrcoef([truth, out.data[shown, 0], ideal])[0, 1:]
 
