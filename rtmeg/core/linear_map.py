@@ -13,24 +13,6 @@ LARGE = 32
 """An operator with this many patterns is worth applying in single precision."""
 
 
-def mapped(samples: Array, filters: Array, patterns: Array | None, keep: bool) -> Array:
-    out: Array = samples @ filters.T
-    if patterns is not None:
-        out = out @ patterns
-    if keep:
-        out += samples
-    return out
-
-
-def mapped_about(
-    samples: Array, centre: Array, level: Array, filters: Array, patterns: Array
-) -> Array:
-    """`level` is the output for `centre`. Only the difference from it is in single precision."""
-    centred = np.subtract(samples, centre, out=np.empty(samples.shape, np.float32))
-    out: Array = centred @ filters.T @ patterns + level
-    return out
-
-
 @dataclass(frozen=True, eq=False)
 class LinearMap:
     """A matrix in factors: `x @ reads @ writes`, plus x itself if `keep`. All in SI units."""
@@ -69,11 +51,16 @@ class LinearMap:
         return cls(span, -span.T, keep=True, projector=True)
 
     def __call__(self, samples: Array) -> Array:
-        return mapped(samples, self.reads.T, self.writes, self.keep)
+        out: Array = samples @ self.reads
+        if self.writes is not None:
+            out = out @ self.writes
+        if self.keep:
+            out += samples
+        return out
 
     @cached_property
     def single(self) -> tuple[Array, Array] | None:
-        """Large factors, such as the multipoles', in single precision, for `mapped_about`.
+        """Large factors, such as the multipoles', in single precision, for centred samples.
 
         They then stay in a core's cache. With orthogonal patterns no large terms cancel, and the
         error is a millionth of the samples' distance from the centre.
@@ -83,7 +70,7 @@ class LinearMap:
         sizes = np.linalg.norm(self.writes, axis=0)
         sizes = np.maximum(sizes / (sizes.max() or 1.0), 1e-6)
         basis, mixing = np.linalg.qr((self.writes / sizes).T)
-        filters, patterns = mixing @ self.reads.T, basis.T * sizes
+        filters, patterns = self.reads @ mixing.T, basis.T * sizes
         return filters.astype(np.float32, "C"), patterns.astype(np.float32, "C")
 
     def fields(self, fields: Array) -> Array:

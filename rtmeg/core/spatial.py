@@ -13,7 +13,7 @@ from rtmeg.arrays import Array
 from rtmeg.config.stream import Stream
 from rtmeg.core.abilities import Amending, Arrays, Refittable
 from rtmeg.core.block import INVALID, WARMING_UP, Layout, SampleBlock
-from rtmeg.core.linear_map import Chain, LinearMap, mapped, mapped_about
+from rtmeg.core.linear_map import Chain, LinearMap
 from rtmeg.core.stage import Context, Method, Report, Stage
 from rtmeg.core.upstream import Upstream
 from rtmeg.geometry.model import Geometry
@@ -162,7 +162,6 @@ class Applied:
 
     def __init__(self, fit: Fit, centred: bool = False) -> None:
         self.fit, operator = fit, fit.operator
-        self._factors = operator.reads.T, operator.writes, operator.keep
         self._single, self._uncentred = operator.single, CENTRED_SAMPLES
         self._centre = centred and fit.warming_up and fit.offset is None
         self._offsets: Array | None = None
@@ -182,12 +181,15 @@ class Applied:
     def map(self, samples: Array) -> Array:
         """The output without its offset."""
         if not self._single:
-            return mapped(samples, *self._factors)
+            return self.fit.operator(samples)
         if self._uncentred >= CENTRED_SAMPLES:
             centre = np.array(samples[0], float)
-            self._about, self._uncentred = (centre, self.fit.operator(centre), *self._single), 0
+            self._about, self._uncentred = (centre, self.fit.operator(centre)), 0
         self._uncentred += len(samples)
-        return mapped_about(samples, *self._about)
+        (centre, level), (filters, patterns) = self._about, self._single
+        out: Array = ((samples - centre).astype(np.float32) @ filters @ patterns).astype(float)
+        out += level
+        return out
 
     def recentre(self) -> None:
         """Single precision takes its next centre from the next block."""

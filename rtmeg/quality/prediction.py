@@ -25,11 +25,6 @@ FLOOR = 0.3
 look perfectly predictable."""
 
 
-def largest_score(samples: Array, mean: Array, filters: Array) -> float:
-    scores = np.subtract(samples, mean, out=np.empty(samples.shape, np.float32)) @ filters.T
-    return float(max(scores.max(), -scores.min()))
-
-
 def strays(
     centred: Array, precision: Array, spread: Array, most: int, limit: float
 ) -> tuple[Array, Array]:
@@ -68,17 +63,19 @@ class Predictor:
     scores: Array
     """Each row turns a centred sample into a prediction error in standard deviations; float32."""
     group_scores: Array
-    """The same for sums over groups of channels."""
+    """Each column does the same for the sum over a group of channels."""
     spread: Array
     """Standard deviation of each channel's prediction error; 0 for those left out."""
 
     def oddest(self, samples: Array) -> int | None:
         """The sample in which a channel strays most, if that is by `JUMP` deviations."""
-        if largest_score(samples, self.mean, self.group_scores) < GROUP_JUMP:
+        centred = (samples - self.mean).astype(np.float32)
+        sums = abs(centred @ self.group_scores)
+        if sums.item(sums.argmax()) < GROUP_JUMP:
             return None
-        centred, rows = (samples - self.mean).astype(np.float32), np.arange(len(samples))
+        rows = np.arange(len(samples))
         if len(rows) * self.scores.size > MOST_PRODUCTS:
-            rows = abs(centred @ self.group_scores.T).max(1).argsort()[-SHORT_LIST:]
+            rows = sums.max(1).argsort()[-SHORT_LIST:]
         scores = abs(centred[rows] @ self.scores.T).max(1)
         return int(rows[scores.argmax()]) if scores.max() >= JUMP else None
 
@@ -126,7 +123,8 @@ def independent_predictor(mean: Array, used: Array, noise: Array) -> Predictor:
 
 def _grouped(scores: Array) -> Array:
     size = len(scores)
-    return np.asarray(np.pad(scores, [(0, -size % GROUP), (0, 0)]).reshape(GROUP, -1, size).sum(0))
+    padded = np.pad(scores, [(0, -size % GROUP), (0, 0)])
+    return np.ascontiguousarray(padded.reshape(GROUP, -1, size).sum(0).T)
 
 
 def _noise_level(cov: Array) -> float:

@@ -38,12 +38,12 @@ class Suspect:
     strikes: int = 0
 
 
-def all_usable(samples: Array, limit: float, padding: bool) -> bool:
+def all_usable(samples: Array, padding: bool) -> bool:
     """With `padding`, a row of zeros is not: no set of sensors reads exactly nothing."""
-    # The sum of squares is the quicker test, and seldom fails for samples that are right.
-    if not (np.vdot(samples, samples) < limit**2 or abs(samples).max() < limit):
+    # The first test of each pair is the quicker, and seldom fails for samples that are right.
+    if not (np.vdot(samples, samples) < ABSURD**2 or abs(samples).max() < ABSURD):
         return False
-    return not padding or bool(samples[:, -1].all() or samples.any(1).all())
+    return not padding or all(samples[:, -1].tolist()) or bool(samples.any(1).all())
 
 
 def _is_field(errors: Array, others: Array, slow: bool) -> bool:
@@ -114,7 +114,7 @@ class Screen:
 
     def _sound(self, given: Array, data: Array) -> bool:
         """`data` is `given` without the steps that are known."""
-        if self._suspects or not all_usable(given, ABSURD, self.enabled):
+        if self._suspects or not all_usable(given, self.enabled):
             return False
         if not self.enabled or (row := (model := self._model(data)).oddest(data)) is None:
             return True

@@ -240,7 +240,7 @@ class LearningFitter(Fitter):
         test = onset_test(upstream, operator, known, size, priors.leak[size], levels)
         if not found.ratios.size:
             return test
-        usual = np.mean(test.powers(operator(upstream.spread(SPREAD_SAMPLES)))[:, 1])
+        usual = np.mean(test.powers(operator(upstream.spread(SPREAD_SAMPLES)))[1], dtype=float)
         return replace(test, surge=SURGE * float(usual))
 
     def _next(self, upstream: Upstream, state: LearntState, active: Array) -> LearntState:

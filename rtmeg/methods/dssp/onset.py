@@ -1,6 +1,8 @@
 """Notice interference that the present operator does not know."""
 
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import sub
 
 import numpy as np
 
@@ -16,58 +18,31 @@ DEVIATIONS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class OnsetTest:
-    """Measures the output's power outside the signal subspace. Its arrays are float32."""
+    """Measures the output's power outside the signal subspace."""
 
     whiten: Array
     """One factor for each channel, or a matrix if there is a noise covariance."""
     known: Array
-    """(k, channels): orthonormal whitened directions of the brain and of known interference."""
+    """(channels, k), float32: orthonormal whitened fields of the brain and known interference."""
     limit: float
     leak: float
     """The share of its power that a source in the brain may have outside."""
     surge: float = np.inf
     """A power in all beyond this is a new source in the brain."""
 
-    def powers(self, out: Array, level: Array | None = None) -> Array:
-        """Each sample's power outside `known`, and in all, as (samples, 2)."""
-        return powers(*self.operands(out, level))
-
-    def operands(self, out: Array, level: Array | None) -> tuple[Array, Array, Array, Array]:
-        """Those of the function `powers`, which whitens with one factor for each channel."""
-        level = np.zeros(out.shape[1]) if level is None else level
-        if self.whiten.ndim == 1:
-            return out, level, self.whiten, self.known
-        white = (out - level).astype(np.float32) @ self.whiten
-        return white, np.zeros(white.shape[1]), np.ones(white.shape[1], "f4"), self.known
+    def powers(self, out: Array, level: Array | None = None) -> tuple[Array, Array]:
+        """Each sample's power outside `known`, and in all."""
+        centred = out if level is None else out - level
+        white = centred * self.whiten if self.whiten.ndim == 1 else centred @ self.whiten
+        white = white.astype(np.float32)
+        inside, total = white @ self.known, np.vecdot(white, white)
+        return total - np.vecdot(inside, inside), total
 
 
-def powers(out: Array, level: Array, whiten: Array, known: Array) -> Array:
-    white = np.subtract(out, level, out=np.empty(out.shape, np.float32))
-    white *= whiten
-    inside, both = white @ known.T, np.empty((len(out), 2))
-    both[:, 1] = np.vecdot(white, white)
-    both[:, 0] = both[:, 1] - np.vecdot(inside, inside)
-    return both
-
-
-def highest_means(
-    out: Array, level: Array, whiten: Array, known: Array, earlier: Array, beyond: int, leak: float
-) -> tuple[float, float, float]:
-    """For the `powers` of `out`, which follow two spans less two samples of `earlier` ones:
-
-    the highest mean of a span outside; the same, less the share `leak` of the power in all; and the
-    highest mean in all, on about two spans at the end of each, the last of which ended `beyond`
-    samples ago. The latest powers are left in `earlier`.
-    """
-    kept, size = len(earlier), len(earlier) // 2 + 1
-    both = np.concatenate((earlier, powers(out, level, whiten, known)))
-    earlier[:] = both[-kept:]
-    sums = np.zeros((len(both) + 1, 2))
-    np.add.accumulate(both, out=sums[1:])
-    outside, total = (sums[kept + 1 :] - sums[size - 1 : -size]).T / size
-    ends = np.arange(len(both) - beyond, kept, -size)
-    surge = (sums[ends, 1] - sums[ends - kept - 1, 1]).max(initial=-np.inf) / (kept + 1)
-    return float(outside.max()), float((outside - leak * total).max()), float(surge)
+def highest_mean(values: list[float], size: int) -> float:
+    """That of `size` consecutive values. For so few, lists are quicker than arrays."""
+    sums = [0.0, *accumulate(values)]
+    return float(max(map(sub, sums[size:], sums))) / size
 
 
 def span(sfreq: float) -> int:
@@ -94,7 +69,7 @@ class OnsetDetector:
         self.surging = False
         """One has begun that the references may not be blind to."""
         self._span = span(sfreq)
-        self._powers = np.zeros((2 * self._span - 2, 2))
+        self._forget()
         self._hold = round(HOLD_S * sfreq)
         self._since: int | None = None
         self._until = 0
@@ -119,15 +94,25 @@ class OnsetDetector:
 
     def answered(self, position: int, fade: int) -> None:
         """A fit on the samples up to `position` takes over, in the course of `fade` samples."""
-        self._powers = np.zeros_like(self._powers)
+        self._forget()
         self.leaking = self.surging = False
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
+    def _forget(self) -> None:
+        """Of the latest samples, the powers that the next means will need."""
+        self._outside, self._total = [0.0] * (self._span - 1), [0.0] * (2 * self._span - 2)
+
     def _exceeds(self, test: OnsetTest, out: Array, level: Array | None) -> bool:
-        outside, unexplained, total = highest_means(
-            *test.operands(out, level), self._powers, self.position % self._span, test.leak
-        )
-        self.surging |= total > test.surge
-        self.leaking |= outside > 2 * test.limit
-        return outside > test.limit and unexplained > test.limit
+        size, powers = self._span, test.powers(out, level)
+        outside, total = self._outside + powers[0].tolist(), self._total + powers[1].tolist()
+        self._outside, self._total = outside[len(out) :], total[len(out) :]
+        length = 2 * size - 1  # a surge is judged on about two spans, at the end of each
+        for end in range(len(total) - self.position % size, length - 1, -size):
+            self.surging |= sum(total[end - length : end]) / length > test.surge
+        highest = highest_mean(outside, size)
+        self.leaking |= highest > 2 * test.limit
+        if highest <= test.limit:
+            return False
+        unexplained = [a - test.leak * b for a, b in zip(outside, total[size - 1 :], strict=True)]
+        return highest_mean(unexplained, size) > test.limit

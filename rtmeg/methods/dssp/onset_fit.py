@@ -34,8 +34,8 @@ def onset_test(
         basis[whitener.good] = known
     else:
         whiten, basis = whitener.filters(np.diag(scale)), known
-    test = OnsetTest(whiten.astype(np.float32), basis.T.astype(np.float32, "C"), np.inf, leak)
-    power = test.powers(operator(upstream.samples(ONSET_SAMPLES)))[:, 0]
+    test = OnsetTest(whiten, basis.astype(np.float32, "C"), np.inf, leak)
+    power = test.powers(operator(upstream.samples(ONSET_SAMPLES)))[0].astype(float)
     limit = limit_for(power, upstream.window.sfreq, len(known) - known.shape[1])
     # Samples to come fit the operator less well than those that it was fitted on, by about
     # one part in the window's count for each fitted direction; four times that is allowed.

@@ -66,10 +66,9 @@ class Restored(Applied):
     ) -> None:
         super().__init__(fit)
         operator, self._estimator = fit.operator, estimator
-        assert operator.writes is not None
-        centre = gauge.mean @ operator.reads
-        self._fixed = operator.reads.T, operator.writes, centre, operator(gauge.mean), gauge.scale
-        self._end = self._reach = int(estimator.lags[-1])
+        self._mean = centre = gauge.mean @ operator.reads
+        self._level, self._scale = operator(gauge.mean), gauge.scale
+        self._end = self._reach = estimator.lags[-1]
         self._sums = np.zeros((self._reach, len(centre)))
         """Running sums of the centred references. Rows from `_end` on are spare."""
         if tail:
@@ -82,7 +81,14 @@ class Restored(Applied):
             spare = np.empty((len(samples) + 2 * self._reach, past.shape[1]))
             self._sums, self._end = np.concatenate((past - past[-1], spare)), self._reach
         self._end += len(samples)
-        sums, estimator = self._sums[: self._end], self._estimator
-        return wiener.restored(
-            samples, *self._fixed, sums, estimator.lags, estimator.weights, estimator.limit
-        )
+        operator, sums = self.fit.operator, self._sums[: self._end]
+        references, rows = samples @ operator.reads, sums[-len(samples) - 1 :]
+        rows[1:] = references - self._mean
+        np.add.accumulate(rows, out=rows)
+        out: Array = references @ operator.writes
+        out += samples
+        scaled = out - self._level
+        scaled *= self._scale
+        background = self._estimator.background(sums, len(samples))
+        out -= self._estimator.trusted(background, np.vecdot(scaled, scaled)) @ operator.writes
+        return out

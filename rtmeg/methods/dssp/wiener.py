@@ -36,47 +36,30 @@ SURPRISE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    lags: Array
-    """(j,): how many samples back each running sum is read. The first is 0, the present."""
+    lags: tuple[int, ...]
+    """How many samples back each running sum is read. The first is 0, the present."""
     weights: Array
-    """(r, j · r): from those sums of the centred references to the background in them."""
+    """(r, lags · r): from those sums of the centred references to the background in them."""
     limit: float
     """Of the estimate's squared norm, while the brain is no stronger than usual."""
     spread: Array
     """F (r, r) such that `F Fᵀ` is the background's covariance, which bounds the estimate's."""
 
+    def background(self, sums: Array, count: int) -> Array:
+        """In the last `count` samples, from running `sums` (n, r) of the centred references."""
+        rows = _rows_back(count, self.lags)
+        return np.asarray(sums.take(rows, 0).reshape(count, -1) @ self.weights.T)
 
-def restored(
-    samples: Array,
-    filters: Array,
-    patterns: Array,
-    centre: Array,
-    level: Array,
-    scale: Array,
-    sums: Array,
-    lags: Array,
-    weights: Array,
-    limit: float,
-) -> Array:
-    """`samples + (references - background) @ patterns`, with the references behind `filters`.
+    def trusted(self, background: Array, power: Array) -> Array:
+        """The part to put back. Each sample's `power` is 1 if the brain is as strong as usual."""
+        excess = np.vecdot(background, background) / np.maximum(power, 1.0) / self.limit
+        excess *= excess
+        return np.asarray(background / (excess * excess + 1.0)[:, None])
 
-    `sums` (n, r) are the running sums of the references less their `centre`; the last rows, one
-    for each sample, are filled in here. The output less its `level`, times `scale`, has a power
-    of 1 while the brain is as strong as usual. The rest is the `Estimator`'s.
-    """
-    count, references = len(samples), samples @ filters.T
-    rows = sums[-count - 1 :]
-    np.subtract(references, centre, out=rows[1:])
-    np.add.accumulate(rows, out=rows)
-    features = sums.take(np.arange(-count, 0)[:, None] - lags, 0)
-    background = features.reshape(count, -1) @ weights.T
-    out: Array = references @ patterns
-    out += samples
-    scaled = out - level
-    scaled *= scale
-    excess = np.vecdot(background, background) / np.maximum(np.vecdot(scaled, scaled), 1.0)
-    out -= background / (1.0 + (excess / limit) ** 4)[:, None] @ patterns
-    return out
+
+@lru_cache(16)
+def _rows_back(count: int, lags: tuple[int, ...]) -> Array:
+    return np.asarray(np.arange(-count, 0)[:, None] - np.array(lags))
 
 
 def band_edges(sfreq: float) -> Array:
@@ -167,4 +150,4 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     weights = np.vstack([weights.reshape(-1, size, size).sum(0), -weights])
     usual, axes = principal(background.sum(0))
     limit = float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[0])) ** 2
-    return Estimator(np.append(0, lags), weights.T.copy(), limit, axes * np.sqrt(usual))
+    return Estimator((0, *lags.tolist()), weights.T.copy(), limit, axes * np.sqrt(usual))
