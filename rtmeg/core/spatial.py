@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import lru_cache
 from typing import Any
 
 import mne
@@ -166,10 +167,9 @@ class Applied:
         self._centre = centred and fit.warming_up and fit.offset is None
         self._offsets: Array | None = None
         """At the end and at the start of a glide."""
-        self._done, self._length = 1, 1
-        if fit.glide is not None or fit.bridge is not None:
-            self._done, self._length = 0, fit.glide_samples
-        if fit.offset is not None or not self._done:
+        glides = fit.glide is not None or fit.bridge is not None
+        self._done, self._shares = 0, _glide(fit.glide_samples if glides else 0)
+        if fit.offset is not None or glides:
             assert fit.level is not None
             offset = np.zeros_like(fit.level) if fit.offset is None else fit.offset
             moves = (0 if each is None else each for each in (fit.glide, fit.bridge))
@@ -201,12 +201,20 @@ class Applied:
             self._offsets, self._centre = np.array([-out[0]] * 2), False
         if self._offsets is None:
             return out
-        out += self._offsets[0]
-        if (left := min(self._length - self._done, len(out))) > 0:
-            shares = 1 - np.arange(self._done + 1, self._done + left + 1)[:, None] / self._length
-            out[:left] += shares * (self._offsets[1] - self._offsets[0])
-            self._done += left
+        gliding = self._shares[self._done : self._done + len(out)]
+        if len(gliding):
+            out[: len(gliding)] += gliding @ self._offsets
+            self._done += len(gliding)
+        if len(gliding) < len(out):
+            out[len(gliding) :] += self._offsets[0]
         return out
+
+
+@lru_cache(16)
+def _glide(count: int) -> Array:
+    """For each sample of a glide, the shares of the offsets at its end and at its start."""
+    done = np.arange(1, count + 1) / max(1, count)
+    return np.column_stack([done, 1 - done])
 
 
 class SpatialStage(Refittable, Amending):
