@@ -1,8 +1,9 @@
 """What the stages that filter in time share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -71,12 +72,10 @@ class LinearStage(TemporalStage, Amending):
     sos: Array
 
     def __init__(self, context: Context, sos: Array, delay_s: float) -> None:
-        self.sos, self._sfreq, self._filter = sos, context.source.sfreq, filters.Running(sos)
+        self.sos, self._filter = sos, filters.Running(sos)
+        self.response = partial(filters.response, sos, sfreq=context.source.sfreq)
         super().__init__(context, delay_s)
         self._running = (self._filter,)
-
-    def response(self, freqs: Array) -> Array:
-        return filters.response(self.sos, freqs, self._sfreq)
 
     def phase_shift(self, freqs: Array) -> Array:
         return np.unwrap(np.angle(self.response(freqs)))
@@ -85,10 +84,10 @@ class LinearStage(TemporalStage, Amending):
         return self._filter(samples)
 
 
-def power_gain(stages: Sequence[Stage], freqs: Array) -> Array:
-    """That of all the filters among `stages`, at each frequency."""
-    gains = [abs(each.response(freqs)) ** 2 for each in stages if isinstance(each, LinearStage)]
-    return np.asarray(np.prod([np.ones(len(freqs)), *gains], 0))
+def power_gain(stages: Sequence[Stage]) -> Callable[[Array], Array]:
+    """That of all the filters among `stages`, as a function of the frequencies."""
+    responses = [each.response for each in stages if isinstance(each, LinearStage)]
+    return lambda freqs: np.prod([np.ones(len(freqs)), *(abs(f(freqs)) ** 2 for f in responses)], 0)
 
 
 def feature_layout(layout: Layout, channels: Sequence[str], units: Sequence[str]) -> Layout:

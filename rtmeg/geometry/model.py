@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from rtmeg.geometry.noise import Whitener, make_whitener, read_noise
 from rtmeg.geometry.pose import MOVED_M
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.surroundings import Surroundings, surroundings
+from rtmeg.memo import Memo
 
 FOLLOWED_M = 0.001
 """Operators follow a movement from this size on. Breathing and a fit's noise are smaller."""
@@ -85,8 +86,8 @@ class Geometry:
         """Whether `extent` has yet to follow."""
         path = head.noise_cov
         self._noise = read_noise(path, sensors) if path else None
-        self.whitener = lru_cache(4)(self._whitener)
-        self.region = lru_cache(128)(self._region)
+        self.whitener = Memo(self._whitener, 4)
+        self.region = Memo(self._region, 128)
 
     @property
     def sensors(self) -> Sensors:
@@ -109,7 +110,7 @@ class Geometry:
         moved = copy(self)
         moved.head, moved.stays, moved._rest = head, stays, rest
         if head is not self.head:
-            moved.region = lru_cache(128)(partial(self.still._carried, head))
+            moved.region = Memo(partial(self.still._carried, head), 128)
         moved.outgrown = (heads := _spread(rest, stays, 2 * MOVED_M)) != self.extent.heads
         if moved.outgrown and not (quick and self.extent.heads[0].shift(pose) < OUTGROWN_M):
             moved.extent, moved.outgrown = Extent(heads, self.still.extent), False

@@ -20,7 +20,7 @@ from rtmeg.core.engine.tree import Tree
 from rtmeg.errors import ConflictError, RateError
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.tracking.position import RECORDED
-from rtmeg.geometry.tracking.tracker import Outcome
+from rtmeg.geometry.tracking.tracker import HeadJob, Outcome
 from rtmeg.inputs.align import Aligner
 from rtmeg.inputs.sensors import sensors_for
 from rtmeg.inputs.source import Marker
@@ -28,6 +28,7 @@ from rtmeg.limits import STALL_S
 from rtmeg.live.actions import Actions
 from rtmeg.live.notes import Notes
 from rtmeg.live.outputs import Outputs
+from rtmeg.live.refits.process import RefitProcess
 from rtmeg.live.worker import Worker
 from rtmeg.outputs.recorder import Recorder
 from rtmeg.study.protocol import ProtocolRun
@@ -67,8 +68,10 @@ class Runtime:
         self.lock = threading.RLock()
         self.changing = threading.Lock()
         self.outputs = Outputs(config)
-        self.worker = Worker(self.lock, self._install, "refit")
-        self.head_worker = Worker(self.lock, self._install_head, "fit of the head's position")
+        self.refits = refits = RefitProcess()
+        self.worker = Worker(self.lock, refits.run, self._install, "refit", refits.kill)
+        task = "fit of the head's position"
+        self.head_worker = Worker(self.lock, HeadJob.run, self._install_head, task)
         self.counters = Counters()
         self.started = time.monotonic()
         self.engine: Engine | None = None
@@ -213,7 +216,8 @@ class Runtime:
                 recorder.add(blocks)
 
     def _dispatch(self) -> None:
-        if self.worker.idle and self.engine and (job := self.engine.due()):
+        free = self.worker.idle and not self.refits.restarting
+        if free and self.engine and (job := self.engine.due()):
             self.worker.submit(job)
         if self.head_worker.idle and self.engine and (measurement := self.engine.head_due()):
             self.head_worker.submit(measurement)
@@ -234,7 +238,7 @@ class Runtime:
         if self.engine.bads != before:
             log.warning("bad channels: %s", self.engine.bad_channels() or "none")
             self.outputs.announce()
-        return bool(result.errors)
+        return bool(result.fitted.errors)
 
     def tick(self) -> None:
         """What must go on while no samples come."""
@@ -282,3 +286,4 @@ class Runtime:
             if self.engine:
                 self.engine.close()
             self.outputs.close()
+        self.refits.close()

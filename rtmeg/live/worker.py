@@ -1,42 +1,47 @@
-"""A thread that refits, or measures the head's position, off the block path."""
+"""A thread that sees to refits, or measures the head's position, off the block path."""
 
 import logging
 import queue
 import threading
 import time
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 log = logging.getLogger(__name__)
 MOST_ABANDONED = 4
 """Hung threads cannot be ended. With this many, no more are started until one returns."""
 T = TypeVar("T")
-T_co = TypeVar("T_co", covariant=True)
+W = TypeVar("W")
 
 
-class Work(Protocol[T_co]):
-    def run(self, clock: Callable[[], float] | None = None) -> T_co: ...
-
-
-class Worker(Generic[T]):
+class Worker(Generic[W, T]):
     """Runs one job at a time. A thread that hangs or dies is replaced, and its result ignored.
 
     `lock` is the engine's: `install` runs under it, and so must every method here. `install` tells
-    whether a part of the job failed, and `task` is what messages call a job.
+    whether a part of the job failed, and `task` is what messages call a job. `abort` is called
+    for a job that hangs.
     """
 
-    def __init__(self, lock: threading.RLock, install: Callable[[T], bool], task: str) -> None:
+    def __init__(
+        self,
+        lock: threading.RLock,
+        run: Callable[[W], T],
+        install: Callable[[T], bool],
+        task: str,
+        abort: Callable[[], None] = lambda: None,
+    ) -> None:
         self.refits = self.failures = self.restarts = 0
         self.error: str | None = None
         """Why the last refit failed, until one succeeds."""
         self.duration_s: float | None = None
         self._lock, self._install, self._task = lock, install, task
+        self._work, self._abort = run, abort
         self._since: float | None = None
         self._abandoned: list[threading.Thread] = []
         self._start()
 
     def _start(self) -> None:
-        self._jobs: queue.SimpleQueue[Work[T] | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[W | None] = queue.SimpleQueue()
         self._thread = threading.Thread(
             target=self._run, args=[self._jobs], name=self._task, daemon=True
         )
@@ -50,7 +55,7 @@ class Worker(Generic[T]):
     def alive(self) -> bool:
         return self._thread.is_alive() and len(self._abandoned) < MOST_ABANDONED
 
-    def submit(self, job: Work[T]) -> None:
+    def submit(self, job: W) -> None:
         self._since = time.monotonic()
         self._jobs.put(job)
 
@@ -62,6 +67,7 @@ class Worker(Generic[T]):
             slow = f"a {self._task} took longer than {timeout_s:g} s"
             self._fail(slow if hung else "the worker died")
             self.restarts += 1
+            self._abort()
             self._abandoned.append(self._thread)
             self._jobs.put(None)
             self._start()
@@ -75,15 +81,15 @@ class Worker(Generic[T]):
         self.error, self._since = cause, None
         self.failures += 1
 
-    def _run(self, jobs: "queue.SimpleQueue[Work[T] | None]") -> None:
+    def _run(self, jobs: "queue.SimpleQueue[W | None]") -> None:
         while job := jobs.get():
             self._do(job, jobs)
             del job  # or it would keep a replaced tree in memory until the next one comes
 
-    def _do(self, job: Work[T], jobs: object) -> None:
+    def _do(self, job: W, jobs: object) -> None:
         start = time.perf_counter()
         try:
-            result = job.run(time.perf_counter)
+            result = self._work(job)
             with self._lock:
                 if jobs is self._jobs:
                     self.failures += self._install(result)

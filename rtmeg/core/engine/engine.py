@@ -19,6 +19,7 @@ from rtmeg.core.block import (
 )
 from rtmeg.core.description import Description
 from rtmeg.core.engine import reporting
+from rtmeg.core.engine.fitting import Fitting
 from rtmeg.core.engine.header import header
 from rtmeg.core.engine.job import Job, Result
 from rtmeg.core.engine.provenance import baseline_warnings
@@ -211,17 +212,16 @@ class Engine:
             if not stage.frozen:
                 urgent |= stage.urgent and self._schedule.may_hurry(now)
                 interval = min(interval, stage.longest_interval_s)
-        parts = self.tree, self.geometry, now, self.diagnosis, self.screen, self.history
         if not (urgent or forced or self._schedule.periodic(now, interval)):
             follow = self._behind and self._schedule.may_follow(now)
             if follow or any(queue.full for queue in self.tree.queues.values()):
-                return Job(*parts, proposal=False, following=True)
+                return self._job(self.tree, following=True)
             return None
         self._schedule.started(now, urgent)
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S
         if not hasty:
             self._diagnosed = now
-        job = Job(*parts, proposal=False, skip_diagnosis=hasty)
+        job = self._job(self.tree, skip_diagnosis=hasty)
         for each in self._refittable:
             each.forced = each.forgetful = False
         return job
@@ -246,20 +246,25 @@ class Engine:
 
     def propose(self, tree: Tree) -> Job:
         """The job whose result, once installed, switches to `tree`."""
-        geometry = self.geometry if self.geometry.still is tree.geometry else tree.geometry
-        return Job(
-            tree, geometry, self.time, self.diagnosis, self.screen, self.history, proposal=True
-        )
+        return self._job(tree, proposal=True)
 
-    def install(self, result: Result) -> None:
+    def _job(self, tree: Tree, **kind: bool) -> Job:
+        geometry = self.geometry if self.geometry.still is tree.geometry else tree.geometry
+        fitting = Fitting(
+            tree, geometry, self.time, self.diagnosis, self.screen, self.history, **kind
+        )
+        return Job(tree, fitting)
+
+    def install(self, outcome: Result) -> None:
         """Swap in a job's operators, between two blocks."""
-        job = result.job
-        if job.proposal:
+        job, result, trained = outcome
+        stages = [(name, each, job.tree.spatial(name)) for name, each in job.fitting.stages.items()]
+        if job.fitting.proposal:
             self._adopt(job.tree)
         elif job.tree is not self.tree:
-            for snapshot in job.stages.values():  # what was asked for is still owed
-                snapshot.stage.forced |= snapshot.forced
-                snapshot.stage.forgetful |= snapshot.forgetful
+            for _, snapshot, stage in stages:  # what was asked for is still owed
+                stage.forced |= snapshot.forced
+                stage.forgetful |= snapshot.forgetful
             return
         if (result.history.settled and not self.history.settled) or self.refusal:
             self.history, self.refusal = (
@@ -280,11 +285,10 @@ class Engine:
         self.screen.install(result.diagnosis.predictor, result.bads)
         for name, (trainee, _) in job.trainings.items():
             trainee.error = result.errors.get(name)
-            if (outcome := result.trained.get(name)) is not None:
-                trainee.trained(outcome)
-        for name, snapshot in job.stages.items():
-            stage, old = snapshot.stage, snapshot.fit
-            stage.error = result.errors.get(name)
+            if trained.get(name) is not None:
+                trainee.trained(trained[name])
+        for name, snapshot, stage in stages:
+            old, stage.error = snapshot.fit, result.errors.get(name)
             if not (fit := result.fits.get(name)):
                 continue
             other_bads = old is not None and old.whitener is not fit.whitener

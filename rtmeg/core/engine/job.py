@@ -1,184 +1,40 @@
-"""One refit of the whole tree: a snapshot that can run anywhere, and its result."""
+"""One refit of the whole tree, and its result."""
 
-import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from rtmeg.core.abilities import Trainable, TrainingJob
-from rtmeg.core.covariance_history import WINDOWS
-from rtmeg.core.engine.tree import Tree, blaming
-from rtmeg.core.processing_history import EXAMINED_EACH, ProcessingHistory
-from rtmeg.core.spatial import Fit, SpatialStage, continuing
-from rtmeg.core.upstream import Upstream
-from rtmeg.core.window import LEAST_SAMPLES, RECENT_S, Window
-from rtmeg.errors import RtmegError
-from rtmeg.geometry.model import FOLLOWED_M, Geometry
-from rtmeg.quality.bad_channels import Diagnosis, Finding, diagnose
-from rtmeg.quality.screen import Screen
-
-log = logging.getLogger(__name__)
+from rtmeg.core.engine.fitting import Fitted, Fitting
+from rtmeg.core.engine.tree import Tree
 
 
-class StageSnapshot(NamedTuple):
-    """A spatial stage as it was when the job was made."""
-
-    stage: SpatialStage
-    fit: Fit | None
-    forgetful: bool
-    frozen: bool
-    forced: bool
-    position: int
-
-
-@dataclass
-class Result:
+class Result(NamedTuple):
     job: "Job"
-    windows: dict[str, Window]
-    diagnosis: Diagnosis
-    bads: frozenset[int]
-    geometry: Geometry
-    history: ProcessingHistory
-    fits: dict[str, Fit] = field(default_factory=dict)
-    followed: set[str] = field(default_factory=set)
-    """Frozen stages whose new fit only follows the head."""
-    trained: dict[str, Any] = field(default_factory=dict)
+    fitted: Fitted
+    trained: dict[str, Any]
     """What the training jobs have returned."""
-    errors: dict[str, str] = field(default_factory=dict)
-    durations: dict[str, float] = field(default_factory=dict)
 
 
 class Job:
     """Made between two blocks. Running it changes nothing, so it may be abandoned."""
 
-    def __init__(
-        self,
-        tree: Tree,
-        geometry: Geometry,
-        time: float,
-        diagnosis: Diagnosis,
-        screen: Screen,
-        history: ProcessingHistory,
-        *,
-        proposal: bool,
-        skip_diagnosis: bool = False,
-        following: bool = False,
-    ) -> None:
-        self.tree = tree
-        self.time = time
-        self.proposal = proposal
-        """Whether `tree` is new, so that any failure rejects it."""
-        self._skip_diagnosis = skip_diagnosis or following
-        self._following = following
-        """Whether it refits only what a movement of the head has made stale, if anything."""
-        self._geometry, self._pose = geometry, tree.tracker.position.pose
-        self._diagnosis, self._history = diagnosis, history
-        self._failing = {
-            channel: Finding(reason, time) for channel, reason in screen.failing.items()
-        }
-        since = screen.position - tree.queues["raw"].window.length
-        self._replaced = {channel for channel, at in screen.replaced.items() if at > since}
-        self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
-        trains = not (following or proposal)
-        self.stages: dict[str, StageSnapshot] = {}
+    def __init__(self, tree: Tree, fitting: Fitting) -> None:
+        self.tree, self.fitting = tree, fitting
         self.trainings: dict[str, tuple[Trainable, TrainingJob]] = {}
-        for name, node in tree.nodes.items():
-            if isinstance(stage := node.stage, SpatialStage):
-                forced = stage.forced or stage.forgetful
-                frozen = stage.frozen and not (stage.fit and stage.fit.warming_up)
-                snapshot = StageSnapshot(
-                    stage, stage.fit, stage.forgetful, frozen, forced, stage.position
-                )
-                self.stages[name] = snapshot
-            elif isinstance(stage, Trainable) and trains and (training := stage.training_job()):
+        for name, node in () if fitting.following or fitting.proposal else tree.nodes.items():
+            if isinstance(stage := node.stage, Trainable) and (training := stage.training_job()):
                 self.trainings[name] = stage, training
 
     def run(self, clock: Callable[[], float] | None = None) -> Result:
-        """Fit every stage that needs it, parents first. A `clock` times each one."""
-        windows = {
-            name: window.extended(blocks, position)
-            for name, (window, blocks, position) in self._windows.items()
-        }
-        diagnosis = self._diagnose(windows["raw"])
-        geometry = self._geometry
-        if self.tree.tracker.tracking:
-            remembered_s = WINDOWS * self.tree.config.refit.window_s
-            moving = geometry.head.shift(self._pose) >= FOLLOWED_M
-            quick = moving if self._following else self._skip_diagnosis
-            geometry = geometry.following(self._pose, self.time, remembered_s, quick)
-        whitener = geometry.whitener(self.tree.marked | frozenset(diagnosis.found))
-        history = self._examine(windows["raw"])
-        result = Result(self, windows, diagnosis, whitener.bads, geometry, history)
-        root = Upstream(
-            geometry, whitener, history.rank(whitener), windows["raw"], self.time, history.chain
-        )
-        noisy = tuple(c for c, each in diagnosis.found.items() if each.reason == "noisy")
-        views = {"raw": replace(root, noisy=noisy).observed(windows["raw"])}
-        for name, node in self.tree.nodes.items():
-            if node.source.kind != "sensor":
-                continue
-            upstream = views[node.settings.source]
-            if name not in self.stages:
-                views[name] = upstream.observed(windows[name]) if name in windows else upstream
-                continue
-            start = clock() if clock else 0
-            fit = self._fit(name, upstream, result)
-            if clock:
-                result.durations[name] = clock() - start
-            views[name] = upstream.below(fit.operator, fit.offset, fit.rank)
+        """A `clock` times each stage's fit."""
+        return self.finish(self.fitting.run(clock))
+
+    def finish(self, fitted: Fitted) -> Result:
+        """The rest of `run`, once the `fitting` has run: the stages that train by themselves."""
+        trained = {}
         for name, (_, training) in self.trainings.items():
             try:
-                result.trained[name] = training(whitener.bads)
+                trained[name] = training(fitted.bads)
             except (ArithmeticError, ValueError) as error:
-                result.errors[name] = str(error)
-        return result
-
-    def _diagnose(self, window: Window) -> Diagnosis:
-        tree, diagnosis = self.tree, self._diagnosis
-        if window.count < LEAST_SAMPLES or (self._skip_diagnosis and not self._failing):
-            return diagnosis
-        diagnosis = replace(diagnosis, found={**diagnosis.found, **self._failing})
-        sensors, search = tree.geometry.sensors, tree.config.input.screen
-        return diagnose(window, sensors, self.time, tree.marked, diagnosis, search, self._replaced)
-
-    def _examine(self, window: Window) -> ProcessingHistory:
-        history = self._history
-        enough = min(EXAMINED_EACH * len(history.sensors), RECENT_S * window.sfreq, window.length)
-        if history.settled or window.recent is None or len(window.recent) < int(enough):
-            return history
-        return history.examined(window.recent, frozenset(self._replaced))
-
-    def _fit(self, name: str, upstream: Upstream, result: Result) -> Fit:
-        snapshot = self.stages[name]
-        fitter, old = snapshot.stage.fitter, snapshot.fit
-        frozen = False
-        if old and old.geometry and old.whitener is upstream.whitener and not snapshot.forced:
-            moved, frozen = fitter.follows(old.geometry, upstream.geometry), snapshot.frozen
-            stale = fitter.adaptive and not self._following
-            stale |= fitter.uses_lead and old.chain != upstream.chain
-            stale |= result.history.chain != self._history.chain
-            if not moved and (frozen or not stale):
-                return old
-        state = old.state if old and not snapshot.forgetful else None
-        try:
-            with blaming(name):
-                new = (fitter.fit_frozen if frozen else fitter.fit)(upstream, state)
-                fit = new and continuing(new, fitter, upstream, old)
-        except Exception as error:
-            if self.proposal or old is None:
-                raise
-            if snapshot.stage.error is None:
-                expected = isinstance(error, RtmegError)
-                log.warning("refit of '%s' failed: %s", name, error, exc_info=not expected)
-            result.errors[name] = str(error) or type(error).__name__
-            return old
-        if fit is None:
-            assert old
-            return old
-        if frozen:
-            result.followed.add(name)
-        # A window that has just been replaced is no reason to give up a good operator.
-        if old and fit.warming_up and not old.warming_up and old.whitener is upstream.whitener:
-            return old
-        result.fits[name] = fit
-        return fit
+                fitted.errors[name] = str(error)
+        return Result(self, fitted, trained)

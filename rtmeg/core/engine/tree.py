@@ -71,6 +71,11 @@ class Tree:
     queues: dict[str, WindowQueue]
     """The windows: one on `raw`, and one on each temporal filter that spatial stages read."""
 
+    def spatial(self, name: str) -> SpatialStage:
+        stage = self.nodes[name].stage
+        assert isinstance(stage, SpatialStage)
+        return stage
+
 
 @contextlib.contextmanager
 def blaming(name: str) -> Iterator[None]:

@@ -38,7 +38,7 @@ class HeadJob(NamedTuple):
     tracker: "Tracker"
     measurement: Measurement
 
-    def run(self, clock: Callable[[], float] | None = None) -> Outcome:
+    def run(self) -> Outcome:
         try:
             return Outcome(self.tracker, self.tracker.checked(self.measurement()))
         except UnusableError as problem:

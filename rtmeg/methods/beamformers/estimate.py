@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from rtmeg.core.upstream import Upstream
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry
+from rtmeg.memo import Memo
 from rtmeg.methods.beamformers import constraints, regional, robust
 
 FIELDLESS = 0.02
@@ -123,7 +123,7 @@ class EstimateFitter(Fitter):
         regions = {
             n: context.regions[n] for names in settings.region_keys().values() for n in names
         }
-        self._reduced = lru_cache(1)(
+        self._reduced = Memo(
             lambda geometry: [Roi(name, each, geometry, modes) for name, each in regions.items()]
         )
 

@@ -1,6 +1,5 @@
 """`beamspace`: keep the fields that some sources can produce (Sekihara et al. 2018, eq. 23)."""
 
-from functools import lru_cache
 from typing import Literal
 
 from rtmeg.arrays import Array
@@ -12,6 +11,7 @@ from rtmeg.core.stage import Context, Report
 from rtmeg.core.upstream import Upstream
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.model import Geometry
+from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
 
 
@@ -40,9 +40,7 @@ class BeamspaceFitter(Fitter):
         self._dimension = settings.dimension
         name = settings.region
         self._region = (name, context.regions[name]) if name else None
-        self._factor = lru_cache(1)(
-            lambda sources, sensors: gram.factor(sources.lead, sensors.noise)
-        )
+        self._factor = Memo(lambda sources, sensors: gram.factor(sources.lead, sensors.noise))
 
     def _lead_factor(self, geometry: Geometry) -> Array:
         sources = geometry.region(*self._region) if self._region else geometry.extent.sources

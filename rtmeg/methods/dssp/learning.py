@@ -1,7 +1,7 @@
 """DSSP that learns the brain's level and each channel's noise, and weighs every direction."""
 
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from rtmeg.core.weighting import SLOW_SHARE, independent_share
 from rtmeg.core.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
+from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
 from rtmeg.methods.dssp import background, level, memory, wiener
 from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
@@ -65,11 +66,9 @@ class LearningFitter(Fitter):
     def __init__(self, settings: Dssp, context: Context) -> None:
         self.layout = context.source
         self._settings = settings
-        self._priors = lru_cache(2)(priors_for)
-        passed = partial(power_gain, context.above)
-        self._independent = lru_cache(1)(
-            lambda lowpass: independent_share(context.source.sfreq, lowpass, passed)
-        )
+        self._priors = Memo(priors_for, 2)
+        passed = power_gain(context.above)
+        self._independent = Memo(partial(independent_share, self.layout.sfreq, passed=passed))
 
     def fit(self, upstream: Upstream, state: LearntState | None) -> Fit:
         settings, whitener = self._settings, upstream.whitener

@@ -1,7 +1,6 @@
 """The signal subspace of a set of sources, as the data at one place in the tree hold it."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 from rtmeg.arrays import Array
 from rtmeg.config.stream import Auto
@@ -11,6 +10,7 @@ from rtmeg.core.upstream import Upstream
 from rtmeg.errors import RtmegError
 from rtmeg.geometry.head import Dipoles
 from rtmeg.geometry.noise import Whitener
+from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
 from rtmeg.methods.dssp import guard
 from rtmeg.methods.dssp.subspace import needed_dimension
@@ -49,7 +49,7 @@ class Subspaces:
     def __init__(self, context: Context, region: str | None, dimension: int | Auto) -> None:
         self._region = (region, context.regions[region]) if region else None
         self._dimension = dimension
-        self._cached = lru_cache(2)(self._compute)
+        self._cached = Memo(self._compute, 2)
 
     def __call__(self, upstream: Upstream) -> Subspace:
         # An adaptive operator above is a DSSP, which leaves the fields of sources as they are.

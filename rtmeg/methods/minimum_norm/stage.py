@@ -1,6 +1,5 @@
 """`minimum_norm`: the minimum-norm estimate, dSPM and sLORETA."""
 
-from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -9,6 +8,7 @@ from pydantic import Field
 from rtmeg.core.spatial import Fit, spatial_method
 from rtmeg.core.stage import Context
 from rtmeg.core.upstream import Upstream
+from rtmeg.memo import Memo
 from rtmeg.methods.beamformers.estimate import Estimate, EstimateFitter, EstimateReport, Evidence
 from rtmeg.methods.beamspace import gram
 from rtmeg.methods.minimum_norm import inverse_operator
@@ -30,9 +30,7 @@ class MinimumNormFitter(EstimateFitter):
     def __init__(self, settings: MinimumNorm, context: Context) -> None:
         super().__init__(settings, context, "A*m" if settings.normalization == "none" else "")
         self._settings = settings
-        self._factor = lru_cache(1)(
-            lambda head: gram.factor(head.source_space.lead, head.sensors.noise)
-        )
+        self._factor = Memo(lambda head: gram.factor(head.source_space.lead, head.sensors.noise))
 
     def _estimate(self, upstream: Upstream, evidence: Evidence) -> Fit:
         lead = upstream.lead(self._factor(upstream.geometry.head))

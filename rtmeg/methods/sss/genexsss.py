@@ -1,6 +1,5 @@
 """`genexsss`: exSSS about any centre (Özkurt 2009)."""
 
-from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -12,6 +11,7 @@ from rtmeg.core.stage import Context, Report
 from rtmeg.errors import RtmegError
 from rtmeg.geometry import multipoles
 from rtmeg.geometry.head import HeadModel
+from rtmeg.memo import Memo
 from rtmeg.methods.sss import reweighting
 from rtmeg.methods.sss.weighted import Weighted, WeightedFitter, WeightedReport
 
@@ -38,7 +38,7 @@ class GenexsssFitter(WeightedFitter):
     def __init__(self, settings: Genexsss, context: Context) -> None:
         super().__init__(settings, context)
         self._centre = np.array(settings.center_mm) / 1e3
-        self._expansion = lru_cache(1)(self._expand)
+        self._expansion = Memo(self._expand)
 
     def _shift(self, head: HeadModel) -> float:
         if (shift := float(np.linalg.norm(self._centre - head.origin))) >= head.sensor_radius:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from rtmeg.arrays import Array
@@ -16,6 +16,7 @@ from rtmeg.geometry import multipoles
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import read_pose
+from rtmeg.memo import Memo
 from rtmeg.methods.sss.record import SssRecord, corrections
 
 FAR_M = 0.025
@@ -44,13 +45,13 @@ class MultipoleFitter(Fitter):
         pose = read_pose(path, "destination") if path else None
         self._compensating = settings.movement_compensation or pose is not None
         self._idle = settings.movement_compensation and not (path or context.head.tracking)
-        self._separate = lru_cache(2)(
-            lambda head, bads: multipoles.separate(head.sensors, head.origin, bads, settings)
+        self._separate = Memo(
+            lambda head, bads: multipoles.separate(head.sensors, head.origin, bads, settings), 2
         )
         self._multipole = settings
-        self._corrections = lru_cache(1)(partial(corrections, settings))
-        self._fixed = lru_cache(1)(lambda head: head if pose is None else head.at(pose))
-        self._basis = lru_cache(1)(
+        self._corrections = Memo(partial(corrections, settings))
+        self._fixed = Memo(lambda head: head if pose is None else head.at(pose))
+        self._basis = Memo(
             lambda head: multipoles.internal_basis(head.sensors, head.origin, settings.int_order)
         )
 
