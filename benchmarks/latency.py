@@ -41,7 +41,7 @@ class Outcome:
     """Each contender's latency for every block."""
     lost: int
     cpu: float
-    """rtmeg's share of one core."""
+    """The share of one core that rtmeg's processes take."""
     memory_mb: float
 
 
@@ -53,6 +53,12 @@ def peak_mb(process: psutil.Process) -> float:
     return float(process.memory_info().rss / 1e6)
 
 
+def family(service: Remote) -> list[psutil.Process]:
+    """The service's process, and the one that refits."""
+    own = psutil.Process(service.process.child.pid)
+    return [own, *own.children()]
+
+
 def chromium() -> str | None:
     return shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -61,11 +67,11 @@ def chromium() -> str | None:
 def _dashboard(url: str) -> Iterator[None]:
     with Process(chromium(), url, program=[sys.executable, "-c", PAGE]) as page:
         page.expect("open")
-        family = psutil.Process(page.child.pid).children(recursive=True)
+        browser = psutil.Process(page.child.pid).children(recursive=True)
         try:
             yield
         finally:
-            for process in family:
+            for process in browser:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     process.kill()
 
@@ -126,18 +132,19 @@ def measure(load: Load, block: int, peers: tuple[str, ...] = (), busy: bool = Fa
 
         blocks = load.signal.reshape(-1, block, len(labels))
         sent = {who: np.empty(len(blocks)) for who in sources}
-        process_info, period = psutil.Process(service.process.child.pid), block / load.sfreq
+        processes, period = family(service), block / load.sfreq
         listen(start := time.perf_counter() + 3)
-        process_info.cpu_percent()
+        for each in processes:
+            each.cpu_percent()
         origin = pylsl.local_clock()
         for index, samples in enumerate(blocks):
             for turn, (who, source) in enumerate(sources.items()):
                 listen(start + (index + turn / len(sources)) * period)
                 sent[who][index] = time.perf_counter()
                 source.outlet.push_chunk(samples, origin + index * period)
-        cpu = process_info.cpu_percent() / 100
+        cpu = sum(each.cpu_percent() for each in processes) / 100
         listen(time.perf_counter() + 2)
-        memory = peak_mb(process_info)
+        memory = sum(map(peak_mb, processes))
     seconds: dict[str, Array] = {}
     lost = 0
     for topic, who in topics.items():

@@ -12,10 +12,9 @@ from pathlib import Path
 
 import mne
 import numpy as np
-import psutil
 import zmq
 
-from benchmarks.latency import PEERS
+from benchmarks.latency import PEERS, family
 from benchmarks.load import CHANGES, STREAMS, Load
 from harness.live import Process, Remote, Sender, full_pipe, serving, unique
 from rtmeg.arrays import Array
@@ -132,7 +131,7 @@ def soak(folder: Path, minutes: float, kind: type[LslScanner | BufferScanner]) -
         console = stack.enter_context(full_pipe())
         service = stack.enter_context(serving(folder, scanner.config, stderr=console))
         ledger, floor = Ledger(service, load, pushed), Floor(stack, load, pushed)
-        process = psutil.Process(service.process.child.pid)
+        processes = family(service)
         for reader in (ledger, floor):
             (thread := threading.Thread(target=reader.run, args=[stop], daemon=True)).start()
             stack.callback(thread.join)
@@ -153,7 +152,7 @@ def soak(folder: Path, minutes: float, kind: type[LslScanner | BufferScanner]) -
                     scanner.send(block)
                     floor.outlet.push_chunk(block)
                     if sent % load.sfreq == 0:
-                        sizes.append(process.memory_info().rss / 1e6)
+                        sizes.append(sum(each.memory_info().rss for each in processes) / 1e6)
                 change.join()
             time.sleep(1)  # a sender that ends discards what it has not yet sent
             scanner.end()

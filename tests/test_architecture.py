@@ -34,7 +34,9 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-@pytest.mark.parametrize("package", ["engine", "live", "web", "config", "batch", "inputs"])
+@pytest.mark.parametrize(
+    "package", ["engine", "live", "refits", "web", "config", "batch", "inputs"]
+)
 def test_the_machinery_knows_no_method_by_name(package):
     modules = [module for path, module in MODULES.items() if path.parent.name == package]
     texts = {n.value for m in modules for n in ast.walk(m) if isinstance(n, ast.Constant)}

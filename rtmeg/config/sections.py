@@ -173,7 +173,7 @@ class Refit(Settings):
     interval_s: float = Field(2, ge=0.05, le=limits.WINDOW_S)
     """Time between periodic refits."""
     timeout_s: float = Field(10, ge=0.5, le=600)
-    """A refit that takes longer is abandoned and a new worker starts."""
+    """A refit that takes longer is ended with its process. The next try gets twice as long."""
 
 
 class Publish(Settings):

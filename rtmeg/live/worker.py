@@ -10,6 +10,8 @@ from typing import Generic, TypeVar
 log = logging.getLogger(__name__)
 MOST_ABANDONED = 4
 """Hung threads cannot be ended. With this many, no more are started until one returns."""
+MOST_PATIENCE = 8
+"""A job that was cut off may only be slow, so each retry gets twice as long, up to this factor."""
 T = TypeVar("T")
 W = TypeVar("W")
 
@@ -36,6 +38,7 @@ class Worker(Generic[W, T]):
         self.duration_s: float | None = None
         self._lock, self._install, self._task = lock, install, task
         self._work, self._abort = run, abort
+        self._patience = 1
         self._since: float | None = None
         self._abandoned: list[threading.Thread] = []
         self._start()
@@ -62,11 +65,13 @@ class Worker(Generic[W, T]):
     def supervise(self, timeout_s: float) -> None:
         """Replace the thread if it has died, or has been at one job for too long."""
         self._abandoned = [thread for thread in self._abandoned if thread.is_alive()]
+        timeout_s *= self._patience
         hung = self._since is not None and time.monotonic() - self._since > timeout_s
         if (hung or not self._thread.is_alive()) and len(self._abandoned) < MOST_ABANDONED:
             slow = f"a {self._task} took longer than {timeout_s:g} s"
             self._fail(slow if hung else "the worker died")
             self.restarts += 1
+            self._patience = min(MOST_PATIENCE, self._patience * (1 + hung))
             self._abort()
             self._abandoned.append(self._thread)
             self._jobs.put(None)
@@ -95,7 +100,7 @@ class Worker(Generic[W, T]):
                     self.failures += self._install(result)
                     self.duration_s = time.perf_counter() - start
                     self.error = self._since = None
-                    self.refits += 1
+                    self.refits, self._patience = self.refits + 1, 1
         except Exception as error:  # noqa: BLE001 - whatever it was, the stream must go on
             with self._lock:
                 if jobs is self._jobs:

@@ -74,6 +74,8 @@ class WorkerStatus(Reply):
     duration_s: float | None
     """Of the last refit of the whole tree."""
     error: str | None
+    pid: int | None = None
+    """Of the process that refits, once it has started."""
 
 
 class StageStatus(Reply):
@@ -246,6 +248,7 @@ def health(runtime: Runtime) -> Health:
 
 def status(runtime: Runtime) -> Status:
     counters, worker, published = runtime.counters, runtime.worker, runtime.outputs.publisher
+    refits = WorkerStatus.model_validate(worker, from_attributes=True)
     with runtime.lock:
         engine, latencies = runtime.engine, list(counters.latencies)
         names = engine.tree.nodes if engine else {}
@@ -279,7 +282,7 @@ def status(runtime: Runtime) -> Status:
             data_age_s=runtime.data_age(),
         ),
         latency=latency,
-        worker=WorkerStatus.model_validate(worker, from_attributes=True),
+        worker=refits.model_copy(update={"pid": runtime.refits.pid}),
         bad_channels=bads,
         head=head(runtime),
         streams={name: StreamStatus.model_validate(each) for name, each in reports.items()},

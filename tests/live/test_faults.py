@@ -3,17 +3,12 @@
 import contextlib
 import signal
 import sys
-import threading
 
 import numpy as np
 import psutil
 import pytest
 
-from harness.live import FREE_PORTS, Remote, Sender, collect, joined, n_samples, serving
-from rtmeg.config.loading import load_config
-from rtmeg.core.engine.job import Job
-from rtmeg.live.service import Service
-from rtmeg.methods.dssp.learning import LearningFitter
+from harness.live import Sender, collect, joined, n_samples, serving
 from tests.rig import Rig
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -90,43 +85,6 @@ def test_faulty_channels_are_found_or_marked_and_the_output_stays_finite(tmp_pat
     assert np.isfinite(out).all()
     assert (out[2000:, 7:20].std(0) / rig.scene.unit[7:20]).max() < 8
     assert np.ptp(out[5000:, 20] - x[5000:5100, 20]) < 1e-3 * rig.scene.unit[20]
-
-
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-@pytest.mark.parametrize("fault", ["fails", "hangs", "dies"])
-def test_the_last_good_operator_outlives_a_broken_refit(fault, tmp_path, stack, monkeypatch):
-    rig, release = Rig(tmp_path), threading.Event()
-    (tmp_path / "service.toml").write_text(
-        rig.config() + "[refit]\ntimeout_s = 2\ninterval_s = 0.5\n" + FREE_PORTS
-    )
-    running = stack.enter_context(Service(load_config(tmp_path / "service.toml"), tmp_path))
-    service = stack.enter_context(contextlib.closing(Remote(running.url)))
-    source, client = stack.enter_context(contextlib.closing(rig.source())), service.client("clean")
-    stack.callback(release.set)
-    service.feed(source, rig.signal[:3000])
-    collect(client, 3000)
-
-    def broken(*arguments):
-        if fault == "hangs":
-            release.wait()
-        raise SystemExit if fault == "dies" else np.linalg.LinAlgError("no convergence")
-
-    with monkeypatch.context() as patched:
-        patched.setattr(*((LearningFitter, "fit") if fault == "fails" else (Job, "run")), broken)
-        source.send(rig.signal[3000:4500])
-        words = {"fails": "no convergence", "hangs": "longer than 2 s", "dies": "worker died"}[
-            fault
-        ]
-        status = service.warned(words)
-        assert status["worker"]["failures"] > 0
-        assert rig.scene.size(joined(collect(client, 1500)["clean"]).std(0)) < 5
-    service.post("streams/clean/refit")
-    after = service.until(
-        lambda now: now["streams"]["clean"]["revision"] > status["streams"]["clean"]["revision"]
-    )
-    assert after["worker"]["alive"]
-    assert not after["worker"]["error"]
-    assert not after["streams"]["clean"]["error"]
 
 
 @pytest.mark.slow

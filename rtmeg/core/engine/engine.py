@@ -11,8 +11,6 @@ from rtmeg.core.abilities import Cued, Refittable
 from rtmeg.core.block import (
     HEAD_MOVED,
     INVALID,
-    RECONFIGURED,
-    UNRELIABLE,
     WARMING_UP,
     Layout,
     SampleBlock,
@@ -20,6 +18,7 @@ from rtmeg.core.block import (
 from rtmeg.core.description import Description
 from rtmeg.core.engine import reporting
 from rtmeg.core.engine.fitting import Fitting
+from rtmeg.core.engine.flow import Flow, Ready
 from rtmeg.core.engine.header import header
 from rtmeg.core.engine.job import Job, Result
 from rtmeg.core.engine.provenance import baseline_warnings
@@ -45,8 +44,6 @@ DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
 DOUBTFUL_S = 0.5
 """A channel that the screen replaced this recently may have jumped within a fit of the coils."""
-Ready = Callable[[str, SampleBlock], object]
-"""Is given each stream's block as soon as that exists, before the next stream's is computed."""
 
 
 class Engine:
@@ -81,7 +78,7 @@ class Engine:
         self.bads: frozenset[int] = frozenset()
         self._schedule = Schedule()
         self._diagnosed = -DIAGNOSE_S
-        self._changed: set[str] = set()
+        self._flow = Flow()
         self._durations: dict[str, float | None] = {}
         self._spatial: list[SpatialStage] = []
         self._refittable: list[Refittable] = []
@@ -129,7 +126,7 @@ class Engine:
     def derive(self, ready: Ready | None = None) -> dict[str, SampleBlock]:
         """The second half, which gives the other streams."""
         blocks = dict(self.admitted)
-        self._pass_down(blocks, ready)
+        self._flow.pass_down(self.tree, blocks, ready)
         return {name: block for name, block in blocks.items() if name not in self.admitted}
 
     def _tracked(
@@ -180,27 +177,7 @@ class Engine:
 
         Streams that are also part of the tree `staying` are left as they are.
         """
-        for name, node in self.tree.nodes.items():
-            while (not staying or staying.nodes.get(name) is not node) and (out := node.flush()):
-                blocks = {name: self._noted(name, out)}
-                self._pass_down(blocks)
-                yield blocks
-
-    def _pass_down(self, blocks: dict[str, SampleBlock], ready: Ready | None = None) -> None:
-        """Add the blocks of all further streams that read from those in `blocks`."""
-        for name, node in self.tree.nodes.items():
-            if name not in blocks and (out := node.process(blocks)):
-                blocks[name] = out = self._noted(name, out)
-                if ready:
-                    ready(name, out)
-
-    def _noted(self, name: str, out: SampleBlock) -> SampleBlock:
-        if name in self._changed:
-            self._changed.remove(name)
-            out = out._replace(flags=out.flags | {RECONFIGURED})
-        if name in self.tree.queues and not out.flags & UNRELIABLE:
-            self.tree.queues[name].add(out.data)
-        return out
+        return self._flow.flush(self.tree, staying)
 
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""
@@ -295,7 +272,7 @@ class Engine:
             owed = snapshot.forced or name in result.followed
             if owed or other_bads or not stage.frozen or not old or old.warming_up:
                 if stage.frozen and other_bads:
-                    self._changed.add(name)
+                    self._flow.changed.add(name)
                 stage.install(fit, snapshot.position)
                 self._durations[name] = result.durations.get(name)
 
@@ -303,13 +280,13 @@ class Engine:
         """Let the streams' next blocks say that they no longer come from `old`."""
         for name in self.tree.nodes.keys() & old.tree.nodes.keys():
             self.stage(name).revision = old.stage(name).revision + 1
-            self._changed.add(name)
+            self._flow.changed.add(name)
 
     def _adopt(self, tree: Tree) -> None:
         for name, node in tree.nodes.items():
             if (old := self.tree.nodes.get(name)) and old is not node:
                 node.stage.revision = old.stage.revision + 1
-                self._changed.add(name)
+                self._flow.changed.add(name)
                 if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
                     node.stage.frozen = old.stage.frozen
         for name, node in self.tree.nodes.items():
@@ -319,7 +296,7 @@ class Engine:
         if self._auxiliary:
             self.attach(self._auxiliary)
         self.screen.enabled = tree.config.input.screen
-        self._changed &= set(tree.nodes)
+        self._flow.changed &= set(tree.nodes)
         self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
         stages = [node.stage for node in tree.nodes.values()]
         self._spatial = [stage for stage in stages if isinstance(stage, SpatialStage)]
@@ -353,11 +330,8 @@ class Engine:
 
     def bad_channels(self, stream: str = "raw") -> dict[str, str]:
         """The channels of `stream` that are bad, each with the reason."""
-        if stream != "raw":
-            stages = [self.stage(name) for name in self.tree.config.lineage(stream)]
-            rebuilt = any(isinstance(s, SpatialStage) and s.fitter.rebuilds_bads for s in stages)
-            if rebuilt or not stages or stages[0].layout.kind != "sensor":
-                return {}
+        if stream != "raw" and reporting.rebuilt(self.tree, stream):
+            return {}
         reasons = {channel: finding.reason for channel, finding in self.diagnosis.found.items()}
         reasons |= dict.fromkeys(self.tree.marked, "marked")
         reasons |= dict.fromkeys(self.sensors.bads, "sensors file")
@@ -385,5 +359,4 @@ class Engine:
 
     def remarks(self) -> list[str]:
         """What the streams have to say about this moment."""
-        reports = {name: node.stage.report() for name, node in self.tree.nodes.items()}
-        return [f"Stream '{n}': {text}" for n, each in reports.items() for text in each.remarks()]
+        return reporting.remarks(self.tree)

@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rtmeg.core.covariance_history import WINDOWS
 from rtmeg.core.engine.tree import Tree, blaming
@@ -92,6 +94,14 @@ class Fitting:
             for node in nodes
             if isinstance(node.stage, SpatialStage)
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The new samples travel as one array, which is quicker than as hundreds of blocks."""
+        windows = {
+            name: (window, blocks and [np.concatenate(blocks)], position)
+            for name, (window, blocks, position) in self._windows.items()
+        }
+        return vars(self) | {"_windows": windows}
 
     def run(self, clock: Callable[[], float] | None = None) -> Fitted:
         """Fit every stage that needs it, parents first. A `clock` times each one."""

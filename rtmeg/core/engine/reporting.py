@@ -41,3 +41,15 @@ def stream_warnings(tree: Tree) -> list[str]:
         if isinstance(stage, Refittable) and (error := stage.error):
             found.append(f"Stream '{name}' keeps its last operator, as a refit failed: {error}")
     return found
+
+
+def remarks(tree: Tree) -> list[str]:
+    reports = {name: node.stage.report() for name, node in tree.nodes.items()}
+    return [f"Stream '{n}': {text}" for n, each in reports.items() for text in each.remarks()]
+
+
+def rebuilt(tree: Tree, stream: str) -> bool:
+    """Whether none of the input's bad channels is left in `stream`."""
+    stages = [tree.nodes[name].stage for name in tree.config.lineage(stream)]
+    anew = any(isinstance(each, SpatialStage) and each.fitter.rebuilds_bads for each in stages)
+    return anew or not stages or stages[0].layout.kind != "sensor"

@@ -178,7 +178,7 @@ class FunctionProcess:
             stdout=subprocess.PIPE,
             cwd=self._path.parent,
             env=dict.fromkeys((*VARIABLES, "OMP_NUM_THREADS"), "1") | dict(os.environ),
-            start_new_session=True,  # Ctrl-C is for the service, which then ends this process
+            process_group=0,  # Ctrl-C is for the service, which then ends this process
         )
         if self._closed:
             self._kill()

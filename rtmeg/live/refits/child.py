@@ -41,6 +41,7 @@ def _answer(
 def main() -> None:
     if sys.platform == "linux":  # this ends it even within a call that lets no other thread run
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows sends Ctrl-C to it all the same
     steady_allocator()
     requests: queue.SimpleQueue[link.Message] = queue.SimpleQueue()
     logged: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()

@@ -106,7 +106,7 @@ class RefitProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the service, which then ends this process
+            process_group=0,  # Ctrl-C is for the service, which then ends this process
         )
         with contextlib.suppress(BrokenPipeError), process:
             if self._closed:
