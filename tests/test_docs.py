@@ -1,5 +1,6 @@
 """The docs' commands and examples, run as a reader would."""
 
+import os
 import re
 import runpy
 import shlex
@@ -8,14 +9,23 @@ import subprocess
 import sys
 import tomllib
 
+import mne
+import numpy as np
 import pytest
 
 from harness.live import Process, connected, rtmeg, unique
 from rtmeg.config.loading import load_config, parse_config
+from rtmeg.features.formula.expression import FUNCTIONS
 from tests import surface
 from tests.conftest import ROOT, missing
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("services/*/README.md")]
+
+
+TUTORIAL, OWN_CODE, STAGES = (ROOT / "docs" / f"{n}.md" for n in ("tutorial", "own-code", "stages"))
+SEPARATE = [page for page in PAGES if page not in (TUTORIAL, OWN_CODE, STAGES)]
+"""The pages whose examples do not build on each other."""
+LAB = ROOT / "examples" / "rtmeg-lab"
 
 
 def examples(language, pages=PAGES):
@@ -30,9 +40,21 @@ def commands(program, pages=PAGES):
     return [shlex.split(line, comments=True) for line in lines if line.startswith(f"{program} ")]
 
 
-def test_the_configuration_reference_is_current():
-    script = runpy.run_path(ROOT / "docs" / "scripts" / "reference.py")
-    assert script["PAGE"].read_text("utf-8") == script["page"](), "run docs/scripts/reference.py"
+@pytest.mark.parametrize("name", ["reference.py", "api.py"])
+def test_the_generated_references_are_current(name):
+    script = runpy.run_path(ROOT / "docs" / "scripts" / name)
+    assert script["PAGE"].read_text("utf-8") == script["page"](), f"run docs/scripts/{name}"
+
+
+def test_the_worked_methods_are_those_of_the_example_package():
+    shown = [examples("toml", [STAGES])[0], *examples("python", [STAGES])]
+    files = "pyproject.toml", "rtmeg_lab/line_length.py", "rtmeg_lab/pca.py"
+    assert shown == [(LAB / name).read_text("utf-8") for name in files]
+
+
+def test_every_function_of_a_formula_is_documented():
+    page = OWN_CODE.read_text("utf-8")
+    assert not [name for name in FUNCTIONS if not re.search(rf"`{name}[`(]", page)]
 
 
 def test_every_route_is_documented():
@@ -44,12 +66,22 @@ def test_every_route_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    text = page.read_text("utf-8")
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], path
+    named = re.findall(r"\b(?:tests|docs/scripts)/[\w/]+\.py", text)
+    assert not [n for n in named if not (ROOT / n).exists()]
 
 
 def test_configs_are_valid():
-    assert all(parse_config(tomllib.loads(block)) for block in examples("toml"))
+    *added, whole = examples("toml", [TUTORIAL, OWN_CODE])
+    extended = "".join([(ROOT / "rtmeg" / "cli" / "demo.toml").read_text("utf-8"), *added])
+    for block in [*examples("toml", SEPARATE), extended, whole]:
+        assert parse_config(tomllib.loads(block))
     assert load_config(ROOT / "docker" / "service.toml").input.lsl == "rtmeg-simulator"
 
 
@@ -84,7 +116,7 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     service.until(lambda status: status["state"] == "streaming")
     service.post("recording/start", name="run")
 
-    for code in examples("python"):
+    for code in examples("python", SEPARATE):
         code = code.replace("tcp://127.0.0.1:5556", service.address)
         code = re.sub(r"Client\((\[.*?\]|\S+?)([,)])", rf"Client(\1, '{service.address}'\2", code)
         with Process("-u", "-c", code, program=[sys.executable], cwd=tmp_path) as example:
@@ -102,3 +134,50 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     service.post("recording/stop")
     for words in commands("rtmeg", [*page("docs/recording.md"), *page("docs/files.md")]):
         run([*words, "--speed", "20", "--name", unique()] if words[1] == "replay" else words)
+
+
+@pytest.mark.slow
+def test_a_reader_can_follow_the_tutorial_and_add_own_code(sample, tmp_path, stack):
+    """The pages' blocks in their order, on a real recording that is repeated and given cues."""
+    raw = mne.io.RawArray(np.tile(sample.get_data(), 15), sample.info)
+    raw.set_annotations(mne.Annotations(np.arange(8, 27, 2), 0, ["left", "right"] * 5))
+    raw.save(tmp_path / "subject_raw.fif")
+    config, site, name = tmp_path / "service.toml", tmp_path / "site", unique()
+    pip = "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target"
+    subprocess.run([sys.executable, *pip, site, LAB], check=True)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    text = "".join(page.read_text("utf-8") for page in (TUTORIAL, OWN_CODE))
+    *blocks, _ = re.findall(r"```(\w+)\n(.*?)```", text, re.S)  # the last is a config of its own
+
+    for language, block in [*blocks, ("toml", examples("toml", [STAGES])[1])]:
+        words = shlex.split(block)[1:] if language == "sh" else [""]
+        if language == "toml":
+            config.write_text(f"{config.read_text()}\n{block}")
+        elif words[0] == "replay":
+            stack.enter_context(Process(*words, "--name", name, **options))
+        elif words[0] == "serve":
+            text = config.read_text().replace("rtmeg-replay", name).replace(":5556", ":*")
+            config.write_text(text.replace("port = 8750", "port = 0"))
+            service = stack.enter_context(connected(Process(*words, **options)))
+        elif language == "sh":
+            result = rtmeg(*words, **options)
+            assert result.returncode == 0, (words, result.stderr)
+        elif file := re.match(r"# (\w+\.py)", block):
+            (tmp_path / file[1]).write_text(block, "utf-8")
+        elif "Client(" in block:
+            code = block.replace("latest=", f"'{service.address}', latest=")
+            with Process("-u", "-c", code, program=[sys.executable]) as client:
+                client.expect(r"index [+-]0\.\d\d")
+            stack.close()
+        elif language == "python":
+            subprocess.run([sys.executable, "-c", block], check=True, **options)
+
+    result = rtmeg("process", config, "subject_raw.fif", "--out", "all", **options)
+    assert result.returncode == 0 and "Stream '" not in result.stderr, result.stderr
+    out = {
+        name: mne.io.read_raw_fif(tmp_path / "all" / f"{name}_raw.fif").get_data()[:, -1000:]
+        for name in tomllib.loads(config.read_text())["streams"]
+    }
+    assert all(out[name].std(1).all() for name in ("swing", "eeg_alpha", "length"))
+    np.testing.assert_allclose(out["ratio"][0], np.log(out["theta"] / out["beta"])[0], atol=1e-5)
+    np.testing.assert_allclose(out["hand"].sum(0), 1, atol=1e-5)
