@@ -53,8 +53,8 @@ class Input(Settings):
     gap_tolerance_s: float = Field(0.05, gt=0, le=60)
     """A jump in jittery timestamps beyond this is a gap."""
     stay_awake: bool = True
-    """Wake about a millisecond before each block is due, and poll. It lowers the latency, for
-    about a tenth of a core."""
+    """Wake half a millisecond before each block is due, and poll for it. That lowers the latency
+    a little, and costs a few percent of a core."""
     max_backlog_s: float = Field(5, ge=1.5, le=30)
     """When more input than this waits, the oldest is dropped and counted."""
 
