@@ -38,11 +38,13 @@ class Block:
     """Consecutive samples of one stream."""
 
     stream: str
+    """The stream's name."""
     data: NDArray[np.float32]
-    """(samples, channels), read-only, in the `units` that `Client.describe` gives: T, T/m, A·m."""
+    """(samples, channels), read-only, in the `units` that `Client.describe` gives, such as T."""
     timestamps: NDArray[np.float64]
     """(samples,), in seconds on the service's LSL clock."""
     channels: tuple[str, ...]
+    """The names of the columns of `data`."""
     sfreq: float
     """In Hz; 0 for markers."""
     flags: frozenset[str]
@@ -50,9 +52,9 @@ class Block:
     seq: int
     """Counts this stream's blocks since the service started."""
     first_sample: int
-    """Counts its samples likewise."""
+    """The samples that this stream published before this block."""
     revision: int
-    """Of the operator."""
+    """Rises with each new operator of the stream."""
     lost: int
     """Input samples that never reached the service's streams, just before this block."""
     missed: int
@@ -175,6 +177,7 @@ class Client:
         self._socket.close()
 
     def __iter__(self) -> Iterator[Block]:
+        """Yield each block as `receive` returns it, without end."""
         while True:
             yield self.receive()
 

@@ -52,13 +52,13 @@ class Operator:
     """A fitted spatial method: `output = matrix @ meg_channels`, in SI units. `fit` makes one."""
 
     matrix: Array
-    """(outputs, inputs)."""
+    """(outputs, inputs), in SI units."""
     ch_names: list[str]
-    """The inputs."""
+    """The names of the input channels."""
     out_names: list[str]
     """The outputs: the same channels, or regions."""
     rank: int
-    """Of the output."""
+    """The rank of the output."""
     report: dict[str, Any]
     """The figures that the service's status gives for this method."""
     _layout: Layout = field(repr=False)
@@ -256,7 +256,7 @@ def dssp(inst: Data, **options: Any) -> Data:
 
     Args:
         inst: `Raw`, `Epochs` or `Evoked`.
-        options: As for `fit`, over `preset="paper"` and `center=False`.
+        options: As for `fit`. The defaults here are `preset="paper"` and `center=False`.
 
     Returns:
         A copy with its MEG channels cleaned, in T and T/m.
@@ -271,7 +271,7 @@ def bdssp(inst: Data, region: Table, **options: Any) -> Data:
         inst: `Raw`, `Epochs` or `Evoked`.
         region: The sources to keep, such as `{"center_mm": [0, 35, 60], "radius_mm": 10}`, in the
             head frame.
-        options: As for `fit`, over `preset="paper"` and `center=False`.
+        options: As for `fit`. The defaults here are `preset="paper"` and `center=False`.
 
     Returns:
         A copy whose MEG channels have lost the activity of strong sources elsewhere.

@@ -23,13 +23,13 @@ from rtmeg.study.sham import Yoke
 from rtmeg.web.security import token_for
 
 
-def _live_input(settings: Input) -> Description | None:
+def _live_input(settings: Input, positions: bool) -> Description | None:
     if not chosen(settings):
         return None
     try:
         return read_header(make_source(settings))
     except RtmegError as error:
-        if settings.sensors:
+        if settings.sensors or not positions:
             return None
         message = f"is not set, so the sensors must come from the stream, but {error.message}"
         raise RtmegError(message, "input.sensors") from error
@@ -51,6 +51,7 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if picture:
         pictures.check_target(picture, overwrite)
     config = load_config(path)
+    config.require_files()
     token_for(config.control)
     warnings = []
     if config.publish.curve_key:
@@ -59,7 +60,14 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         client_keys(config.publish.curve_clients)
     check_markers(config.input)
     positions, auxiliary, later = config.needs_positions, None, []
-    if not (source := _live_input(config.input)):
+    source = _live_input(config.input, positions)
+    if not (source or positions or config.input.sensors):
+        raise RtmegError(
+            "its keys are valid, but its streams can be checked only while the input is running, "
+            "which tells the channels. Start it, or name a recording in input.sensors.",
+            path.name,
+        )
+    if not source:
         sensors, later = sensors_for(config.input, None, positions), config.on_auxiliary()
         sfreq = sensors.info["sfreq"]
         print("The live input was not found; `serve` compares it with the sensors.")

@@ -105,7 +105,7 @@ def report(
             source.sensors.require_positions()
             refuse_history({"": CLEANING}, source.history)
         except RtmegError as error:
-            warnings = [*source.aligner.warnings(config.head), str(error)]
+            warnings = [*source.aligner.warnings(config.head), *[str(error)] * bool(source.sensors)]
         else:
             cleaning = stack.enter_context(contextlib.closing(Cleaning(config, recording)))
             with progress_bar() as bar:

@@ -16,6 +16,7 @@ from rtmeg.arrays import Array
 from rtmeg.batch.survey import tracking_for
 from rtmeg.config.address import SCHEME
 from rtmeg.config.loading import parse_config
+from rtmeg.config.sections import Input
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
 from rtmeg.files.formats import open_recording
@@ -24,8 +25,10 @@ from rtmeg.geometry.pose import stated_pose
 from rtmeg.geometry.sensors import load_sensors, read_sensors
 from rtmeg.geometry.tracking.hlc import columns_of
 from rtmeg.inputs.registry import make_source, read_header
+from rtmeg.inputs.sensors import sensors_for
 
 TEMPLATE = Path(__file__).with_name("template.toml")
+WITHOUT_MEG = Path(__file__).with_name("template_without_meg.toml")
 SIDES = {"left": (-45, 0, 35), "right": (45, 0, 35)}
 """Example regions, in mm from the head's origin."""
 TRACKING = {
@@ -44,6 +47,7 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         if path.suffix.lower() == ".xdf":
             raise RtmegError(f"{path} cannot be a sensors file. Name one that `rtmeg export` made.")
         info = read_sensors(path)
+        meg = bool(len(mne.pick_types(info, meg=True, exclude=[])))
         with contextlib.suppress(RtmegError), open_recording(path) as recording:
             tracking = tracking_for(recording)
         lines.append('lsl = "rtmeg-replay"  # the stream\'s name; `rtmeg streams` lists them')
@@ -60,25 +64,33 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
             note = "it would add the head's position and shape, which this input lacks"
         if info is None:
             note = "NEEDED: name a recording of this system, or a table of sensors"
-        lines.append(f'# sensors = "subject_raw.fif"  # {note}')
+        meg = bool(sensors_for(Input(), header, positions=False))
+        lines += [f'# sensors = "subject_raw.fif"  # {note}'] * meg
     lines.append(f'scope = "{scope}"  # "machine", or "lab" to find streams on other computers')
     if peers:
         lines.append(f"peers = {json.dumps(peers)}")
+    if meg:
+        text = _with_meg("\n".join(lines), info, tracking)
+    else:
+        text = Template(WITHOUT_MEG.read_text("utf-8")).substitute(input="\n".join(lines))
+    with out.open("x", encoding="utf-8") as file:
+        file.write(text)
+    step = "name a sensors file in it, and run" if meg and info is None else "run"
+    print(f"Wrote {out}. Next, {step}: rtmeg check {out}")
+
+
+def _with_meg(keys: str, info: mne.Info | None, tracking: str | None) -> str:
     summary, origin = _survey(info, tracking)
     regions = {
         side: (origin + offset).round().astype(int).tolist() for side, offset in SIDES.items()
     }
-    text = Template(TEMPLATE.read_text("utf-8")).substitute(
+    return Template(TEMPLATE.read_text("utf-8")).substitute(
         regions,
         tracking=TRACKING[tracking],
         summary=summary,
-        input="\n".join(lines),
+        input=keys,
         origin=origin.round(1).tolist(),
     )
-    with out.open("x", encoding="utf-8") as file:
-        file.write(text)
-    step = "name a sensors file in it, and run" if info is None else "run"
-    print(f"Wrote {out}. Next, {step}: rtmeg check {out}")
 
 
 def _live(source: str, scope: str, peers: list[str]) -> tuple[str, Description]:

@@ -13,7 +13,7 @@ from rtmeg.config.protocol import ProtocolSettings
 from rtmeg.config.sections import Control, Head, Input, Publish, Record, Refit, Region
 from rtmeg.config.stream import Stream
 from rtmeg.core.registry import METHODS, UNUSABLE
-from rtmeg.errors import suggest
+from rtmeg.errors import RtmegError, suggest
 
 INPUTS = ("raw", "auxiliary")
 """What a stream may read besides other streams."""
@@ -68,8 +68,9 @@ class Config(Settings):
                     message = f"streams read from each other in a cycle ({cycle})."
                     raise problem(key, f'{message} Let one read "raw".')
                 if source not in (*INPUTS, *self.streams):
-                    hint = suggest(source, [*INPUTS, *self.streams])
-                    raise problem(key, f"there is no stream '{source}'. {hint}")
+                    hint = suggest(source, {*INPUTS, *self.streams} - {*path})
+                    cause = "no stream can read" if source in RESERVED else "there is no stream"
+                    raise problem(key, f"{cause} '{source}'. {hint}")
                 if source not in (*INPUTS, *found):
                     visit([*path, source])
             found.insert(0, path[-1])
@@ -86,6 +87,14 @@ class Config(Settings):
         """The streams that depend on the input's auxiliary channels."""
         first = {name for name, each in self.streams.items() if "auxiliary" in each.sources()}
         return [name for name in self.streams if first.intersection(self.ancestry(name))]
+
+    def require_files(self) -> None:
+        """Refuse now what would otherwise fail only when the input has been found."""
+        for name, stream in self.streams.items():
+            for key, path in stream.code_files().items():
+                if not path.is_file():
+                    message = f"{path} does not exist. Put it beside the config."
+                    raise RtmegError(message, f"streams.{name}.{key}")
 
     def without(self, names: Collection[str]) -> Self:
         """For a trial of the other streams."""

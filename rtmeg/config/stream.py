@@ -1,9 +1,10 @@
 """The keys that all streams have, and those that families of methods share."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from rtmeg import limits
 from rtmeg.config.base import Frequency, Location, Name, Settings, problem
@@ -16,10 +17,10 @@ class Stream(Settings):
     """Keys of every stream."""
 
     method: str
-    """One of the methods below, each of which has further keys."""
+    """The method's name. Each method has further keys."""
     source: Name = Field("raw", alias="from")
-    """The stream that this one reads; `raw` is the input's MEG channels in SI units, and
-    `auxiliary` its other channels, such as EEG."""
+    """The stream that this one reads, called `from` in a config. `raw` is the input's MEG channels
+    in SI units, and `auxiliary` its other channels, such as EEG."""
 
     timed_keys: ClassVar[Mapping[str, Any]] = {}
     """Keys that work only as samples pass by, each with the value that turns it off."""
@@ -27,6 +28,13 @@ class Stream(Settings):
     """Keys that name code to run. Only a config file may set them, never a request."""
     joins_key: ClassVar[str] = "from"
     """The key to blame for a stream that `joins` names and that does not exist."""
+
+    @field_validator("source", mode="before")
+    @classmethod
+    def _one(cls, given: object) -> object:
+        if isinstance(given, list):
+            raise problem("", 'takes one name. To read several streams, use method = "formula".')
+        return given
 
     def joins(self) -> tuple[str, ...]:
         """The streams to read side by side in place of `from`, as channels `STREAM.CHANNEL`."""
@@ -38,6 +46,10 @@ class Stream(Settings):
 
     def region_keys(self) -> dict[str, tuple[str, ...]]:
         """The regions that this stream names, by the key that names them."""
+        return {}
+
+    def code_files(self) -> dict[str, Path]:
+        """The files that it runs, by the key that names each."""
         return {}
 
     def outdated_by(self, change: Mapping[str, Any]) -> set[str]:

@@ -57,7 +57,10 @@ class Observation:
         return whitener.patterns(whitener.patterns(white)[self._good].T)[self._good]
 
     def lead_field(self, region: str | None = None) -> Array:
-        """(channels, points, 3) for a region or the whole brain, behind the streams above."""
+        """The fields (channels, points, 3) of unit dipoles in a region, or in the whole brain.
+
+        They have been through the operators of the streams above.
+        """
         geometry, regions = self._upstream.geometry, self._regions
         if region is not None and region not in regions:
             raise RtmegError(f"there is no region '{region}'. {suggest(region, regions)}")
@@ -66,7 +69,7 @@ class Observation:
 
 
 class MatrixFitter(Fitter):
-    """Fits a spatial method's matrix in the refit worker. rtmeg applies it to every block."""
+    """Computes a spatial method's matrix, which rtmeg applies to every block."""
 
     adaptive = False
     """Set it if the matrix depends on the covariance. It is then fitted at every refit, and not
@@ -86,7 +89,10 @@ class MatrixFitter(Fitter):
 
     @abstractmethod
     def matrix(self, seen: Observation) -> Array:
-        """(outputs, channels), or (channels, channels) for sensors. It must change nothing."""
+        """The matrix for the good channels: (outputs, channels), or square for sensors.
+
+        Live, this runs on a copy of the fitter in another process, so it must change nothing.
+        """
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
         seen, whitener = Observation(upstream, self._regions), upstream.whitener

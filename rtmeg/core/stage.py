@@ -42,7 +42,7 @@ class Context:
     """
 
     source: Layout
-    """What the blocks that it gets will hold."""
+    """The layout of the stream that the stage reads."""
     head: Located
     """The tracker, for a stream that publishes what it finds."""
     regions: Mapping[str, Region] = field(default_factory=dict)
@@ -53,10 +53,7 @@ class Context:
 
 
 class Stage(ABC):
-    """Turns the blocks of one stream into those of another.
-
-    What only some stages can do, such as learning from the data, is in `abilities.py`.
-    """
+    """Turns the blocks of one stream into those of another."""
 
     layout: Layout
     """What its output holds."""
@@ -70,7 +67,7 @@ class Stage(ABC):
         """The output for the next block of input, or None if there is no new sample yet."""
 
     def flush(self) -> SampleBlock | None:
-        """The next of the blocks that it holds back, as no more input is coming for now."""
+        """Return the next block that it holds back, or None. No more input is coming for now."""
         return None
 
     def report(self) -> Report:

@@ -91,7 +91,7 @@ def power_gain(stages: Sequence[Stage]) -> Callable[[Array], Array]:
 
 
 def feature_layout(layout: Layout, channels: Sequence[str], units: Sequence[str]) -> Layout:
-    """That of a feature with these `channels` and `units`, at the rate and delay of `layout`."""
+    """The layout of a feature with these `channels` and `units`, and the rest as in `layout`."""
     types = ("misc",) * len(channels)
     return replace(
         layout, kind="feature", channels=tuple(channels), types=types, units=tuple(units)

@@ -219,7 +219,8 @@ class Sensors:
         names = [name for name in names if normalise(name) not in map(normalise, self.unplaced)]
         for name in names:
             if normalise(name) not in self._index:
-                message = f"there is no MEG channel '{name}'. {suggest(name, self.names)}"
+                hint = suggest(name, self.names) if self.names else "The input has none."
+                message = f"there is no MEG channel '{name}'. {hint}"
                 raise RtmegError(message, field)
         return frozenset(self._index[normalise(name)] for name in names)
 

@@ -91,13 +91,11 @@ class Runtime:
 
     def build(self) -> None:
         """Build the operators now, if a sensors file gives the geometry."""
-        config = self.config
+        (config := self.config).require_files()
         if not config.input.sensors:
             return
-        sensors, later = (
-            sensors_for(config.input, None, config.needs_positions),
-            config.on_auxiliary(),
-        )
+        sensors = sensors_for(config.input, None, config.needs_positions)
+        later = config.on_auxiliary()
         try:
             engine = Engine(config.without(later), sensors, sensors.info["sfreq"], live=True)
         except RateError:

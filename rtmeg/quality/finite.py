@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtmeg.core.block import INVALID, UNRELIABLE, SampleBlock
+from rtmeg.core.block import INVALID, UNRELIABLE, WARMING_UP, SampleBlock
 from rtmeg.core.filters import held
 from rtmeg.limits import LARGEST
 
@@ -20,7 +20,8 @@ class FiniteHold:
         if not valid.all():
             if not block.flags & UNRELIABLE:
                 self.failed.update(np.flatnonzero(~valid.all(0)).tolist())
+            flags = set() if WARMING_UP in block.flags else {INVALID}  # a ratio begins as 0 / 0
             data = held(block.data, valid, self.last)
-            block = block._replace(data=data, flags=block.flags | {INVALID})
+            block = block._replace(data=data, flags=block.flags | flags)
         self.last = block.data[-1]
         return block

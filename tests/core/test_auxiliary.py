@@ -178,3 +178,13 @@ def test_a_stream_without_geometry_is_served_recorded_and_processed_again(tmp_pa
         )
     result = rtmeg("report", recorded)
     assert result.returncode == 0, result.stderr
+
+
+def test_init_writes_a_config_for_electrodes_alone_and_a_missing_file_stops_it_at_once(tmp_path):
+    recording(["eeg"] * 4).save(tmp_path / "eeg_raw.fif")
+    assert rtmeg("init", "eeg_raw.fif", cwd=tmp_path).returncode == 0
+    config = tmp_path / "service.toml"
+    assert offline.process(recording(["eeg"] * 4), config)["alpha"].get_data()[:, -1].all()
+    mine = "[streams.x]\nmethod = 'python'\nfrom = 'auxiliary'\nfunction = 'lost.py:f'\n"
+    config.write_text(config.read_text() + mine)
+    assert "lost.py does not exist" in rtmeg("check", config).stderr

@@ -81,6 +81,8 @@ def test_sums_and_multiples_keep_their_unit(text, expected):
         ("__import__('os')", "unknown function '__import__'"),
         ("lg(x.a)", "Did you mean 'log'"),
         ("x.a.__class__", "may hold only"),
+        ("LOG(x.a)", "Did you mean 'log'"),
+        ("np.log(x.a)", "not np.log"),
         ("x.a[0]", "may hold only"),
         ("[x.a for y in x.b]", "is no formula"),
         ("lambda: x.a", "is no formula"),
@@ -127,6 +129,9 @@ def test_any_text_is_refused_or_gives_numbers(pieces):
             {"f": formula(x="rois.c")},
             "streams.f.channels: 'rois' has no channel 'c'. Choose from: a, b",
         ),
+        ({"f": formula(x="triggers.a")}, "no stream can read 'triggers'"),
+        ({"f": formula(x="aa") | {"from": "rois"}}, "no channel 'aa'. Did you mean 'a'"),
+        ({"f": formula(x="a") | {"from": ["rois", "raw"]}}, "f.from: takes one name"),
         ({"f": formula(x="rois")}, "Write it as STREAM.CHANNEL"),
         ({"f": formula(x="g.x + rois.a"), "g": formula(x="f.x")}, "cycle"),
         (
@@ -164,10 +169,8 @@ def test_a_ratio_of_two_bands_feeds_a_reward_with_the_flags_of_both():
     theta, beta, ratio = (out[name].data[100:] for name in ("theta", "beta", "ratio"))
     np.testing.assert_allclose(ratio.T, [np.log(theta[:, 0] / beta[:, 0]), beta[:, 0] - beta[:, 1]])
     assert out["theta"].flags != out["beta"].flags
-    assert (
-        out["ratio"].flags[100:]
-        == [a | b for a, b in zip(out["theta"].flags, out["beta"].flags, strict=True)][100:]
-    )
+    both = zip(out["theta"].flags, out["beta"].flags, strict=True)
+    assert out["ratio"].flags == [a | b for a, b in both]
     assert np.ptp(out["reward"].data[:, 3]) == 1 and not engine.warnings()
     layouts = engine.layouts()
     assert layouts["ratio"].units == ("", "(A*m)^2")

@@ -93,6 +93,12 @@ def test_a_trial_counts_the_channels_unless_they_are_named(tmp_path, result, key
     assert out.ch_names == names and not flagged(out, "invalid")
 
 
+def test_a_function_along_the_wrong_axis_is_told_so(tmp_path, caplog):
+    out = offline.process(RAW, config_for(tmp_path, "def f(x, sfreq):\n    return x.std(1)"))
+    assert out["mine"].ch_names == RAW.ch_names and flagged(out["mine"], "invalid")
+    assert "the window is (samples, channels)" in caplog.text
+
+
 def test_the_trial_leaves_no_state_behind(tmp_path):
     code = "seen = []\ndef f(window, sfreq):\n    seen.append(sfreq)\n    return sum(seen)"
     out = offline.process(RAW, config_for(tmp_path, code))["mine"].get_data()[0]

@@ -114,8 +114,10 @@ def _source(settings: Stream, layouts: Mapping[str, Layout]) -> Layout:
     """What a stream with these `settings` reads."""
     read = {name: layouts[name] for name in settings.sources()}
     if "raw" in read and not read["raw"].channels:
-        message = 'the input has no MEG channels, so raw is empty. Read "auxiliary".'
-        raise RtmegError(message, settings.joins_key)
+        fix = "Name each channel as STREAM.CHANNEL." if settings.joins() else 'Read "auxiliary".'
+        raise RtmegError(
+            f"the input has no MEG channels, so raw is empty. {fix}", settings.joins_key
+        )
     return joined_layout(read) if settings.joins() else read[settings.source]
 
 
@@ -134,6 +136,8 @@ def build_tree(
     """
     if not 0 < sfreq <= limits.SFREQ_HZ:
         raise RtmegError(f"the input's rate is {sfreq:g} Hz; it must be up to {limits.SFREQ_HZ}.")
+    if not old:
+        config.require_files()
     if config.needs_positions:
         sensors.require_positions()
     if old and same_geometry(old.config, config):

@@ -132,6 +132,8 @@ def parse(text: str) -> Operand:
         named.append(Reference(stream[0] if stream else None, channel))
         return f" _{len(named) - 1} "
 
+    if not text.strip():
+        raise FormulaError("is no formula, but empty. Give a name, '=' and the formula.")
     if "#" in (plain := " ".join(TOKEN.sub(numbered, text).split())):
         raise FormulaError("has a '#'. Put comments outside the quotes.")
     try:
@@ -168,6 +170,8 @@ def _term(node: ast.expr, named: Sequence[Reference], depth: int) -> Operand:
             return of(_where, test, yes, no)
         case ast.Compare(left, ops, rest) if all(type(op) in OPERATORS for op in ops):
             return of(_chained([OPERATORS[type(op)] for op in ops]), left, *rest)
+        case ast.Call(ast.Name(id=name)) if name[1:].isdecimal() and name[0] == "_":
+            raise FormulaError("calls a function by a dotted name. Write log(x), not np.log(x).")
         case ast.Call(ast.Name(id=name), arguments, []):
             return of(_function(name, len(arguments)), *arguments)
         case ast.BinOp(op=ast.BitXor()):
@@ -187,8 +191,11 @@ def _chained(tests: Sequence[Operation]) -> Operation:
 
 def _function(name: str, given: int) -> Operation:
     if name not in FUNCTIONS:
-        raise FormulaError(f"calls the unknown function '{name}'. {suggest(name, FUNCTIONS)}")
+        hint = suggest(name.lower(), FUNCTIONS)
+        raise FormulaError(f"calls the unknown function '{name}'. {hint}")
     operation, count = FUNCTIONS[name]
     if given != count if count else given < 2:
-        raise FormulaError(f"gives {name}() {given} arguments. It takes {count or '2 or more'}.")
+        raise FormulaError(
+            f"gives {name}() the wrong number of values. It takes {count or '2 or more'}."
+        )
     return operation

@@ -89,7 +89,9 @@ def _column(wanted: Reference, default: str, joined: tuple[str, ...]) -> int:
     alike = [at for name, at in own.items() if normalise(name) == normalise(wanted.channel)]
     if wanted.channel in own or len(alike) == 1:
         return own[wanted.channel] if wanted.channel in own else alike[0]
-    hint = suggest(wanted.channel, own) if wanted.stream else "Write it as STREAM.CHANNEL."
+    hint = suggest(wanted.channel, own)
+    if not wanted.stream and not hint.startswith("Did you mean"):
+        hint = "Write it as STREAM.CHANNEL, with quotes around a name that holds a sign or a space."
     raise RtmegError(f"'{prefix[:-1]}' has no channel '{wanted.channel}'. {hint}", "channels")
 
 

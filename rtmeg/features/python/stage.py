@@ -44,6 +44,9 @@ class PythonFunction(Stream):
 
     code_keys: ClassVar[tuple[str, ...]] = ("function",)
 
+    def code_files(self) -> dict[str, Path]:
+        return {"function": Path(self.function.rpartition(":")[0])}
+
     @field_validator("function")
     @classmethod
     def _located(cls, given: str, info: ValidationInfo) -> str:
@@ -80,8 +83,6 @@ class FunctionStage(TemporalStage):
         )
         if self._window * len(source.channels) > MOST_VALUES:
             raise RtmegError("is too long for so many channels. Shorten it.", "window_s")
-        if not Path(file).is_file():
-            raise RtmegError(f"{file} does not exist. Put it beside the config.", "function")
         super().__init__(context, 0, memory_s=(self._window + self._step) / source.sfreq)
         self._step_s, self._live = self._step / source.sfreq, context.live
         self._function = FunctionProcess(Path(file), name, source.sfreq, self._step_s, self._live)
@@ -92,7 +93,7 @@ class FunctionStage(TemporalStage):
         self._call: Call | None = None
         self._judged: Call | None = None
         self._recent_count = self._given = self._failed_steps = self._slow_steps = 0
-        self._failure = self._slowness = ""
+        self._failure = self._slowness = self._advice = ""
         self._failing = False
         channels = settings.channels or self._channels_found(source, name)
         layout = feature_layout(source, channels, [""] * len(channels))
@@ -110,6 +111,8 @@ class FunctionStage(TemporalStage):
         if call.failure or count != max(call.shape, default=1) or not 0 < count <= limits.CHANNELS:
             cause = call.failure or f"the function returned the shape {call.shape}"
             self._failure = f"It failed in a trial on noise ({call.place}: {cause})."
+        elif count == self._window > 2 and count != len(source.channels):
+            self._advice = " It gives one value for each sample: the window is (samples, channels)."
         elif count != len(source.channels):
             return (name,) if count == 1 else tuple(f"{name}{n + 1}" for n in range(count))
         return source.channels
@@ -169,7 +172,7 @@ class FunctionStage(TemporalStage):
             at = self._given / self.layout.sfreq
             self._failure = (
                 f"{call.place}: {cause}. Steps without a value are flagged invalid: "
-                f"{self._failed_steps} so far, the last after {at:.1f} s."
+                f"{self._failed_steps} so far, the last after {at:.1f} s.{self._advice}"
             )
         elif not self._failed_steps:
             self._failure = ""

@@ -36,8 +36,10 @@ function table(value) {
   const input = el("textarea", { value: lines.join("\n"), rows: 3, spellcheck: false, placeholder: "name = value" });
   const read = () => {
     const entries = input.value.split("\n").filter((line) => line.trim()).map((line) => {
-      const [name, ...rest] = line.split("=");
-      return [name.trim(), rest.join("=").trim()];
+      // The sign in `a >= b` names nothing. Such a line gets no value, which the service refuses.
+      const [, name, text] = line.trim().match(/^(.*?)\s*(?<![<>!=])=(?!=)\s*(.*)$/) ?? [null, line.trim(), ""];
+      const asInToml = text !== value?.[name] && text.match(/^"([^"]*)"$/);
+      return [name, asInToml ? asInToml[1] : text];
     });
     // A patch merges tables, so it has to name the entries that go.
     return Object.fromEntries([...Object.keys(value ?? {}).map((name) => [name, null]), ...entries]);
@@ -59,7 +61,8 @@ export function field(key, schema, value, choices = keywords(schema)) {
     input.selectedIndex = Math.max(0, choices.indexOf(value ?? null));
     read = () => choices[input.selectedIndex] ?? null;
   } else {
-    input = el("input", { value: asText(value), placeholder: hint(schema), autocomplete: "off" });
+    const shown = schema.readOnly ? asText(value).split(/[\\/]/).pop() : asText(value);
+    input = el("input", { value: shown, placeholder: hint(schema), autocomplete: "off" });
     read = () => (input.value.trim() ? parse(input.value.trim(), schema) : null);
   }
   input.dataset.key = key;

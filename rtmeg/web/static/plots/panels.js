@@ -9,6 +9,8 @@ import { drawTraces, Ranges } from "./traces.js";
 
 const PAGE = 6;
 const WAITING = "Waiting for data";
+const NO_MEG = "The input has no MEG channels";
+const withoutMeg = () => store.streams.raw?.channels.length === 0;
 
 /** The streams of these kinds, in the order of the kinds. */
 const named = (...kinds) =>
@@ -48,7 +50,7 @@ function mountSensorTraces(chosen) {
         const range = ranges.of(`${wanted()} ${same.checked}`, trace, together, true, store.streams.raw.bads);
         drawTraces(canvas, trace, range, colour, { bads: store.streams[name()].bads, markers: store.view?.markers });
       } else if (!store.streams.raw || wanted()) placeholder(canvas, WAITING);
-      else if (!store.streams.raw.channels.length) placeholder(canvas, "The input has no MEG channels");
+      else if (withoutMeg()) placeholder(canvas, NO_MEG);
       else placeholder(canvas, name() ? "Choose channels" : "Add a dssp stream under Stream settings");
     }
   });
@@ -80,6 +82,7 @@ function mountStreamTraces(id, kinds, advice) {
     ];
     setText(note, facts.filter(Boolean).join(", "));
     const trace = traceOf(wanted());
+    if (!stream && withoutMeg()) return placeholder(canvas, NO_MEG);
     if (!trace) return placeholder(canvas, stream || !store.streams.raw ? WAITING : advice);
     const range = ranges.of(wanted(), trace, [trace], stream.kind === "source" || Boolean(settings?.zscore));
     return drawTraces(canvas, trace, range, COLOURS[id], { blank: settings?.zscore ? "z" : "", markers: store.view?.markers });
@@ -92,14 +95,14 @@ export function mountPanels(chosen) {
   const curves = {
     sensors: mountSensorTraces(chosen),
     regions: mountStreamTraces("sources", ["source"], "Add a region under Regions"),
+    features: mountStreamTraces("features", ["feature", "trigger", "auxiliary"], "Add an envelope stream under Stream settings"),
   };
-  mountStreamTraces("features", ["feature", "trigger", "auxiliary"], "Add an envelope stream under Stream settings");
   const [canvas, select] = [$("#spectra canvas"), $("#spectra select")];
   select.onchange = notify;
   subscribe(() => {
     const shown = curves[select.value]();
     if (shown.length) drawSpectra(canvas, shown);
-    else placeholder(canvas, WAITING);
+    else placeholder(canvas, select.value !== "features" && withoutMeg() ? NO_MEG : WAITING);
   });
   return () => $("#after select").value;
 }
