@@ -78,7 +78,9 @@ class Worker(Generic[W, T]):
             self._start()
 
     def stop(self) -> None:
+        """A job that is still running neither takes effect nor counts as failed."""
         self._jobs.put(None)
+        self._jobs = queue.SimpleQueue()
 
     def _fail(self, cause: str) -> None:
         if cause != self.error:

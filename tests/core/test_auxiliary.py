@@ -129,6 +129,7 @@ def test_a_decoder_learns_from_the_eeg_channels_that_a_formula_picks():
         assert np.array_equal(out[name].get_data()[:, cues[30:] + 490].argmax(0), classes[30:])
 
 
+@pytest.mark.slow
 def test_live_electrodes_are_read_in_volts_and_followed_when_they_change(tmp_path):
     rig = Rig(tmp_path)
     with serving(tmp_path, rig.config(rest=STREAMS)) as service:
@@ -148,7 +149,7 @@ def test_live_electrodes_are_read_in_volts_and_followed_when_they_change(tmp_pat
             source.close()
 
 
-@pytest.mark.parametrize("meg", [0, 2])
+@pytest.mark.parametrize("meg", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_stream_without_geometry_is_served_recorded_and_processed_again(tmp_path, meg):
     name, labels = unique(), ["M1", "M2", "EMG1", "EMG2"][2 - meg :]
     config = (

@@ -200,8 +200,13 @@ def test_a_process_that_hangs_or_dies_is_replaced_and_none_outlives_the_service(
         outlives(service, out, rig, broken, "longer than 2 s" if fault == "hangs" else "")
         assert gone(children[0])
         stopped()
+        service.post("streams/clean/refit")
+        service.until(lambda now: not now["worker"]["idle"])
+        said = service.process.output
         os.kill(service.process.child.pid, signal.SIGKILL if fault == "dies" else signal.SIGTERM)
         until(lambda: gone(children[1]))
+        service.process.child.wait()
+        assert "refit failed" not in service.process.output.removeprefix(said)
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")

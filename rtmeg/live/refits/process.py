@@ -65,7 +65,8 @@ class RefitProcess:
             link.write(process.stdin, request)
             answer = link.read(process.stdout)
         except (OSError, EOFError, ValueError) as error:
-            process.kill()
+            if self.pid == process.pid:
+                self.kill()
             raise RuntimeError(f"its process ended with the code {process.wait()}") from error
         try:
             fitted, failure, records = end.unpack(answer)
