@@ -1,4 +1,4 @@
-"""Keep the memory of a long run flat."""
+"""Keep the memory of a long run flat, and the interpreter's pauses short."""
 
 import contextlib
 import ctypes
@@ -7,6 +7,9 @@ import sys
 from collections.abc import Iterator
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+SWITCH_S = 2e-4
+"""A block gives up the interpreter lock dozens of times, and a busy thread keeps it this long each
+time. With Python's 5 ms, an import in a request delays blocks by over 100 ms."""
 
 
 def _glibc(name: str, *arguments: int) -> None:
@@ -22,19 +25,23 @@ def steady_allocator() -> None:
 
 
 @contextlib.contextmanager
-def short_collections() -> Iterator[None]:
-    """The garbage collector skips all that exists by now, such as the libraries' own objects.
+def short_pauses() -> Iterator[None]:
+    """Threads take turns quickly, and the garbage collector skips all that exists by now.
 
-    A full collection would otherwise stall about ten blocks.
+    A full collection of the libraries' own objects would stall about ten blocks.
     """
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(SWITCH_S)
     gc.freeze()
     try:
         yield
     finally:
         gc.unfreeze()
+        sys.setswitchinterval(interval)
 
 
-def release_memory() -> None:
-    """Give back what replaced stages and closed connections held."""
-    gc.collect()
+def release_memory(collect: bool = True) -> None:
+    """Give back what replaced stages and closed connections held. To `collect` takes 30 ms."""
+    if collect:
+        gc.collect()
     _glibc("malloc_trim", 0)

@@ -12,7 +12,7 @@ from rtmeg.config.model import Config
 from rtmeg.core.abilities import Keeping
 from rtmeg.core.annotations import NOTE
 from rtmeg.core.engine.engine import Engine
-from rtmeg.core.engine.tree import Tree
+from rtmeg.core.engine.tree import Tree, same_geometry
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.features.scored import scorer_of
 from rtmeg.geometry.sensors import Sensors
@@ -55,8 +55,8 @@ class Controller:
                     self._replace_sensors(config, runtime.engine, discard)
                 else:
                     self._replace_tree(config, runtime.engine, discard)
-            finally:
-                release_memory()
+            finally:  # only a geometry is too large to wait for Python's own collection
+                release_memory(collect=sensors or not same_geometry(config, old))
         return config
 
     def _replace_tree(self, config: Config, engine: Engine, discard: bool | None) -> None:

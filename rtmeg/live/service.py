@@ -19,7 +19,7 @@ from rtmeg.config.sections import Control
 from rtmeg.errors import RtmegError
 from rtmeg.inputs.registry import make_source
 from rtmeg.live.acquisition import Acquisition
-from rtmeg.live.allocator import short_collections, steady_allocator
+from rtmeg.live.allocator import short_pauses, steady_allocator
 from rtmeg.live.ending import finish
 from rtmeg.live.markers import read_markers
 from rtmeg.live.positions import receive_positions
@@ -114,7 +114,7 @@ class Service:
             )
             http.start()
             stack.callback(http.join, HALT_S)
-            stack.enter_context(short_collections())
+            stack.enter_context(short_pauses())
             self._stack = stack.pop_all()
         return self
 
