@@ -344,13 +344,13 @@ def export(
     run: Entity = None,
 ) -> None:
     """Turn a recording into FIF files, with flags, markers and changes as annotations."""
-    from rtmeg.cli import files
+    from rtmeg.cli.export import run_export
     from rtmeg.files.bids import Entities
 
     entities = Entities(subject, session, task, run)
     if any(entities) and not bids:
         raise RtmegError("--subject, --session, --task and --run need --bids. Add it.")
-    files.export(recording, out, overwrite, whole, anonymize, entities if bids else None)
+    run_export(recording, out, overwrite, whole, anonymize, entities if bids else None)
 
 
 @app.command()

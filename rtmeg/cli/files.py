@@ -3,22 +3,19 @@
 import contextlib
 import logging
 import re
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 
 from rtmeg.batch.clean import Cleaning
-from rtmeg.batch.export import EVENTS, INPUT, Export
 from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.survey import tracking_for
-from rtmeg.cli.terminal import progress_bar
+from rtmeg.cli.terminal import conclude, progress_bar
 from rtmeg.config.loading import load_config, parse_config
 from rtmeg.config.model import Config
 from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
-from rtmeg.files.bids import Dataset, Entities
 from rtmeg.files.formats import open_recording
 from rtmeg.geometry.pose import POSITIONS
 
@@ -52,7 +49,7 @@ def process(
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."
         )
-    _conclude([*run.warnings(), *warnings], [*paths.values(), *positions])
+    conclude([*run.warnings(), *warnings], [*paths.values(), *positions])
 
 
 def clean(
@@ -79,7 +76,7 @@ def clean(
             name = None if anonymize else path.name
             _write_report(page, name, config, cleaning.input, cleaning, warnings)
         bar.update(task, completed=1)
-    _conclude(warnings, [out, *pages])
+    conclude(warnings, [out, *pages])
 
 
 def report(
@@ -115,41 +112,7 @@ def report(
         _write_report(
             out, None if anonymize else path.name, config, source, cleaning, warnings, unblind
         )
-    _conclude(warnings, [out])
-
-
-def export(
-    path: Path, out: Path, overwrite: bool, whole: bool, anonymize: bool, bids: Entities | None
-) -> None:
-    dataset = Dataset(out, bids) if bids else None
-    with contextlib.closing(Export(path)) as exported:
-        events, positions = out / EVENTS, out / POSITIONS
-        if dataset:
-            targets = [dataset.input, *dataset.streams(list(exported.streams)[1:])]
-            paths = dict(zip(exported.streams, targets, strict=True))
-            events, positions = dataset.derived("log", ".json"), dataset.derived("headpos", ".pos")
-        else:
-            paths = fif.targets(out, exported.streams, overwrite)
-        written, warnings = [*paths.values(), events, *[positions] * exported.tracked], []
-        tracks = {
-            name: dataset.derived(name.replace(" ", ""), ".tsv")
-            if dataset
-            else out / f"{name.replace(' ', '_')}.tsv"
-            for name in exported.feedback
-        }
-        fif.refuse_existing(written := [*written, *tracks.values()], overwrite)
-        for name, target in paths.items():
-            content = exported.content(name, whole)
-            if dataset and name == INPUT:
-                warnings += dataset.write_input(content, anonymize)
-            else:
-                warnings += content.save(target, anonymize)
-        exported.write_events(events, anonymize)
-        for name, target in tracks.items():
-            exported.write_feedback(name, target)
-        if exported.tracked:
-            exported.write_positions(positions)
-        _conclude([*exported.warnings(), *warnings], written)
+    conclude(warnings, [out])
 
 
 def _page_beside(path: Path) -> Path:
@@ -174,13 +137,6 @@ def _write_report(
     from rtmeg.batch.report.document import render  # Matplotlib is slow to import
 
     path.write_text(render(name, config, source, cleaning, warnings, unblind), "utf-8", "replace")
-
-
-def _conclude(warnings: Iterable[str], written: Iterable[Path]) -> None:
-    for warning in dict.fromkeys(warnings):
-        print(f"warning: {warning}", file=sys.stderr)
-    for path in written:
-        print(f"Wrote {path}")
 
 
 def _spare(recording: Path, targets: Iterable[Path]) -> None:

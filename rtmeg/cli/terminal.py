@@ -1,6 +1,8 @@
 """Tables and progress bars."""
 
+import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
@@ -22,3 +24,10 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
 def progress_bar() -> Progress:
     columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     return Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+
+
+def conclude(warnings: Iterable[str], written: Iterable[Path]) -> None:
+    for warning in dict.fromkeys(warnings):
+        print(f"warning: {warning}", file=sys.stderr)
+    for path in written:
+        print(f"Wrote {path}")

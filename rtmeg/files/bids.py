@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
-import numpy as np
 
 from rtmeg import __version__
-from rtmeg.core.annotations import Annotation, marker_text
+from rtmeg.core.annotations import Annotation
 from rtmeg.errors import RtmegError, listing
+from rtmeg.files.events import trigger_annotations
 from rtmeg.files.fif import FifContent
 from rtmeg.files.fif_text import distinct
 from rtmeg.geometry.files import read_raw
@@ -43,18 +43,7 @@ def _tabular(content: FifContent) -> tuple[FifContent, list[str]]:
         ) != each.text:
             changed[each.text] = text
         annotations.append(each._replace(text=text))
-    sfreq, step = content.info["sfreq"], round(10 * content.info["sfreq"])
-    if len(columns := mne.pick_types(content.info, stim=True, exclude=[])):
-        starts = range(0, content.n_samples, step)
-        codes = np.vstack(
-            [content.read(s, min(s + step, content.n_samples))[:, columns] for s in starts]
-        )
-        codes = np.nan_to_num(codes)
-        for at, line in np.argwhere((np.diff(codes, axis=0, prepend=0) != 0) & (codes != 0)):
-            name = content.info.ch_names[columns[line]]
-            annotations.append(
-                Annotation(at / sfreq, 0, f"{name}/{marker_text([codes[at, line]])}")
-            )
+    annotations += trigger_annotations(content.info, content.read, content.n_samples)
     texts = listing([f"{old!r} is {new!r}" for old, new in changed.items()])
     warnings = [f"BIDS cannot hold some markers' texts: {texts}."] * bool(changed)
     return replace(content, annotations=annotations), warnings

@@ -105,7 +105,7 @@ class FifContent:
         return annotated(raw, self.annotations)
 
     def save(self, path: Path, anonymize: bool = False) -> list[str]:
-        """Returns a warning for each kind of text that had to be replaced."""
+        """`path` comes from a `Staging`. Returns a warning for each kind of text that had to be replaced."""
         info = self.info.copy()
         names = replacements(info.ch_names, "ascii")
         texts = replacements((each.text for each in self.annotations), "latin-1")
@@ -116,11 +116,7 @@ class FifContent:
             if anonymize:
                 _anonymize(info)
             raw = annotated(_Lazy(info, self.read, self.first_sample, self.n_samples), annotations)
-            try:
-                raw.save(path, overwrite=True)
-            except BaseException:
-                path.unlink(missing_ok=True)  # half a file would pass for a short recording
-                raise
+            raw.save(path, overwrite=True)
         return [
             f"FIF cannot hold some {kind}: {listing([f'{a!r} is {b!r}' for a, b in new.items()])}."
             for kind, new in (("channels' names", names), ("markers' texts", texts))
