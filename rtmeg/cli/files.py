@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 from rtmeg.batch.clean import Cleaning
@@ -16,6 +15,7 @@ from rtmeg.config.model import Config
 from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
+from rtmeg.files.atomic import Staging
 from rtmeg.files.formats import open_recording
 from rtmeg.geometry.pose import POSITIONS
 
@@ -33,23 +33,26 @@ def process(
     with (
         open_recording(path, config.input.lsl) as recording,
         contextlib.closing(Run(config, recording, replay, out)) as run,
+        Staging(overwrite, [path, *recording.parts]) as staging,
     ):
-        _spare(path, fif.targets(out, run.names(), overwrite).values())
+        fif.targets(staging, out, run.names())
         positions = [out / POSITIONS] if config.head.tracking != "off" else []
-        fif.refuse_existing(positions, overwrite)
+        staging.claim(*positions)
         with progress_bar() as bar:
             task = bar.add_task("Processing", total=recording.n_samples)
             run.run(lambda done: bar.update(task, completed=done))
         contents = run.contents(whole)
-        paths = fif.targets(out, contents, overwrite)
-        warnings = [w for name, each in contents.items() for w in each.save(paths[name], anonymize)]
+        paths = fif.targets(staging, out, contents)
+        warnings = [
+            w for name, each in contents.items() for w in each.save(staging, paths[name], anonymize)
+        ]
         for each in positions:
-            run.write_positions(each)
+            run.write_positions(staging.path(each))
     if run.replay.count:
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."
         )
-    conclude([*run.warnings(), *warnings], [*paths.values(), *positions])
+    conclude([*run.warnings(), *warnings], staging.written)
 
 
 def clean(
@@ -58,25 +61,27 @@ def clean(
     config = load_config(config_path) if config_path else parse_config({})
     if not out.name.endswith((".fif", ".fif.gz")):
         raise RtmegError(f"--out names a FIF file, such as {out / 'clean_raw.fif'}.")
-    _spare(path, [out])
-    _check_target(out, overwrite)
+    _require_folder(out)
     pages = [_page_beside(out)] if report else []
-    # A report belongs to its file, so one that is left from a deleted file gives way.
-    fif.refuse_existing((page for page in pages if not _is_report(page)), overwrite)
     with (
         open_recording(path, config.input.lsl) as recording,
-        contextlib.closing(Cleaning(config, recording, out.parent)) as cleaning,
-        progress_bar() as bar,
+        Staging(overwrite, [path, *recording.parts]) as staging,
+        contextlib.ExitStack() as stack,
     ):
+        staging.claim(*fif.parts_for(out, recording.n_samples * len(recording.description.labels)))
+        for page in pages:  # a report belongs to its file, so one of a deleted file gives way
+            staging.claim(page, replaceable=_is_report(page))
+        cleaning = stack.enter_context(contextlib.closing(Cleaning(config, recording, out.parent)))
+        bar = stack.enter_context(progress_bar())
         task = bar.add_task("Cleaning", total=1)
         cleaning.run(lambda share: bar.update(task, completed=0.85 * share))
-        warnings = [*cleaning.warnings(), *cleaning.content().save(out, anonymize)]
+        warnings = [*cleaning.warnings(), *cleaning.content().save(staging, out, anonymize)]
         bar.update(task, completed=0.9)
         for page in pages:
             name = None if anonymize else path.name
-            _write_report(page, name, config, cleaning.input, cleaning, warnings)
+            staging.write(page, _page(name, config, cleaning.input, cleaning, warnings))
         bar.update(task, completed=1)
-    conclude(warnings, [out, *pages])
+    conclude(warnings, staging.written)
 
 
 def report(
@@ -95,8 +100,9 @@ def report(
                 k: v for k, v in next(heads, {}).items() if k in ("origin_mm", "brain_radius_mm")
             }
             config = parse_config({"head": head | {"tracking": tracking_for(recording) or "off"}})
-        _spare(path, [out := out or _page_beside(path)])
-        _check_target(out, overwrite)
+        staging = stack.enter_context(Staging(overwrite, [path, *recording.parts]))
+        staging.claim(out := out or _page_beside(path))
+        _require_folder(out)
         source, cleaning = AlignedRecording(recording, config.input, positions=False), None
         try:
             source.sensors.require_positions()
@@ -109,9 +115,8 @@ def report(
                 task = bar.add_task("Reading", total=1)
                 cleaning.run(lambda share: bar.update(task, completed=share))
             warnings = cleaning.warnings()
-        _write_report(
-            out, None if anonymize else path.name, config, source, cleaning, warnings, unblind
-        )
+        name = None if anonymize else path.name
+        staging.write(out, _page(name, config, source, cleaning, warnings, unblind))
     conclude(warnings, [out])
 
 
@@ -125,28 +130,20 @@ def _is_report(path: Path) -> bool:
     return False
 
 
-def _write_report(
-    path: Path,
+def _page(
     name: str | None,
     config: Config,
     source: AlignedRecording,
     cleaning: Cleaning | None,
     warnings: list[str],
     unblind: bool = False,
-) -> None:
+) -> str:
     from rtmeg.batch.report.document import render  # Matplotlib is slow to import
 
-    path.write_text(render(name, config, source, cleaning, warnings, unblind), "utf-8", "replace")
+    return render(name, config, source, cleaning, warnings, unblind)
 
 
-def _spare(recording: Path, targets: Iterable[Path]) -> None:
-    if recording.exists() and any(each.exists() and each.samefile(recording) for each in targets):
-        raise RtmegError("--out is the recording itself, which would be lost. Choose another.")
-
-
-def _check_target(out: Path, overwrite: bool) -> None:
-    if out.exists() and not overwrite:
-        raise RtmegError(f"{out} exists. Choose another --out, or add --overwrite.")
+def _require_folder(out: Path) -> None:
     if not out.parent.is_dir():
         raise RtmegError(f"the folder {out.parent} does not exist. Choose another --out.")
 
@@ -154,9 +151,10 @@ def _check_target(out: Path, overwrite: bool) -> None:
 def validate(out: Path, quick: bool, data: Path | None, overwrite: bool) -> None:
     from rtmeg.validation import report, studies
 
-    _check_target(out, overwrite)
+    _require_folder(out)
     logging.getLogger("rtmeg.offline").setLevel(logging.ERROR)  # the studies seek out the limits
-    with progress_bar() as bar:
+    with Staging(overwrite) as staging, progress_bar() as bar:
+        staging.claim(out)
         sections = [study() for study in bar.track(studies(quick, data), description="Validating")]
-    out.write_text(report.render(sections, quick), "utf-8")
+        staging.write(out, report.render(sections, quick))
     print(f"Wrote {out}")

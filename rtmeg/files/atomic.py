@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -26,23 +26,44 @@ class Staging:
     split FIF file name each other. All that lands in that folder is moved with it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, overwrite: bool = True, spared: Iterable[Path] = ()) -> None:
+        """`spared` are the files that are being read, which nothing may replace."""
+        self.written: list[Path] = []
+        """After the block: every file, with the further parts of split ones."""
+        self._overwrite, self._spared = overwrite, [each for each in spared if each.exists()]
         self._folders: dict[Path, Path] = {}
+        self._named: dict[Path, Path] = {}
+        self._yielding: set[Path] = set()
         self._obsolete: list[Path] = []
         self._latest: Path | None = None
+
+    def claim(self, *targets: Path, replaceable: bool = False) -> None:
+        """Refuse now, before any work is done, what would be refused at the end.
+
+        What is `replaceable` gives way even without `overwrite`.
+        """
+        self._yielding.update(each.resolve() for each in targets if replaceable)
+        for target in filter(Path.exists, targets):
+            if any(map(target.samefile, self._spared)):
+                message = f"{target} is the recording itself or a part of it, which would be lost."
+                raise RtmegError(f"{message} Choose another --out.")
+            if target.is_dir():
+                raise RtmegError(f"{target} is a folder. Name a file.")
+            if not (self._overwrite or target.resolve() in self._yielding):
+                raise RtmegError(f"{target} exists. Choose another --out, or add --overwrite.")
+            if not os.access(target, os.W_OK):
+                raise RtmegError(f"{target} is read-only. Allow writing, or name another file.")
 
     def path(self, target: Path) -> Path:
         """Where to write what shall become `target`. A link stays, and its file is replaced."""
         self._latest = target
-        if target.is_dir():
-            raise RtmegError(f"{target} is a folder. Name a file.")
+        self.claim(target)
         if target.exists() and not target.is_file():
             return target  # a pipe or a device has no earlier content, and must not be replaced
-        if target.exists() and not os.access(target, os.W_OK):
-            raise RtmegError(f"{target} is read-only. Allow writing to it, or name another file.")
         if (real := target.resolve()) not in self._folders:
             _sweep(real.parent)
             self._folders[real] = Path(tempfile.mkdtemp(prefix=PREFIX, dir=real.parent))
+            self._named[real] = target
         return self._folders[real] / real.name
 
     def write(self, target: Path, content: str | bytes) -> None:
@@ -52,6 +73,7 @@ class Staging:
 
     def remove(self, target: Path) -> None:
         """Delete a file that the new ones make obsolete, unless one of them takes its place."""
+        self.claim(target)
         self._obsolete.append(target.resolve())
 
     def __enter__(self) -> Self:
@@ -73,8 +95,9 @@ class Staging:
         moves = [
             (each, real.with_name(each.name))
             for real, folder in self._folders.items()
-            for each in sorted(folder.iterdir(), key=lambda each: each.name == real.name)
-        ]  # a file comes after the parts that it names
+            for each in sorted(folder.iterdir(), key=lambda each: (len(each.name), each.name))
+        ]
+        self.claim(*(target for _, target in moves))
         target = Path()
         try:
             for written, target in moves:
@@ -82,12 +105,13 @@ class Staging:
                     os.fsync(file.fileno())  # a network drive may tell only now that it is full
                 with contextlib.suppress(OSError):
                     shutil.copymode(target, written)
-            for written, target in moves:
+            for written, target in reversed(moves):  # a file comes after the parts that it names
                 written.replace(target)
             for target in set(self._obsolete) - {each for _, each in moves}:
                 target.unlink(missing_ok=True)
         except OSError as error:
             raise refusal(target, error) from error
+        self.written = [self._named.get(target, target) for _, target in moves]
 
 
 @contextlib.contextmanager

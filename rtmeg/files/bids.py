@@ -13,6 +13,7 @@ import mne
 from rtmeg import __version__
 from rtmeg.core.annotations import Annotation
 from rtmeg.errors import RtmegError, listing
+from rtmeg.files.atomic import Staging
 from rtmeg.files.events import trigger_annotations
 from rtmeg.files.fif import FifContent
 from rtmeg.files.fif_text import distinct
@@ -86,7 +87,9 @@ class Dataset:
         self._raw.root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self._raw.root) as folder, mne.use_log_level("error"):
             content, respelt = _tabular(content)
-            found = respelt + content.save(path := Path(folder) / "input_raw.fif", anonymize)
+            with Staging() as staging:
+                path = Path(folder) / "input_raw.fif"
+                found = respelt + content.save(staging, path, anonymize)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of what no stream can know, such as the mains
                 library.write_raw_bids(read_raw(path), self._raw, overwrite=True, verbose="error")

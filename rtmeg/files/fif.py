@@ -1,6 +1,7 @@
 """Streams as FIF files and as MNE's objects."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,15 @@ from rtmeg.arrays import Array
 from rtmeg.core.annotations import Annotation, annotated
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing
+from rtmeg.files.atomic import Staging
 from rtmeg.files.fif_text import distinct, replacements
 from rtmeg.files.names import refuse_device
 from rtmeg.files.recording import Reader
+from rtmeg.geometry import files
 from rtmeg.geometry.records import NO_DATE
+
+SPLIT_BYTES = 1 << 31
+"""The most that one FIF file holds."""
 
 
 def stream_info(
@@ -48,17 +54,25 @@ def stream_info(
     return mne.Info(base, **changes).copy()
 
 
-def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise RtmegError(f"{taken[0]} exists. Choose another --out, or add --overwrite.")
+def parts_of(path: Path) -> list[Path]:
+    """The files of the recording at `path`: several if it is split, and none if it is none."""
+    with contextlib.suppress(RtmegError):
+        return files.parts(files.read_raw(path)) if path.is_file() else []
+    return []
 
 
-def targets(folder: Path, names: Collection[str], overwrite: bool) -> dict[str, Path]:
+def parts_for(path: Path, values: int) -> list[Path]:
+    """The files that a recording of so many values needs at least, as MNE names them."""
+    further = range(1, 1 + 4 * values // SPLIT_BYTES)
+    return [path, *(path.with_name(f"{path.stem}-{number}{path.suffix}") for number in further)]
+
+
+def targets(staging: Staging, folder: Path, names: Collection[str]) -> dict[str, Path]:
     """Where each stream's file goes, checked before any work is done."""
     paths = {name: folder / f"{name}_raw.fif" for name in names}
     for path in paths.values():
         refuse_device(path.name)
-    refuse_existing(paths.values(), overwrite)
+    staging.claim(*paths.values())
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -104,8 +118,8 @@ class FifContent:
         raw = mne.io.RawArray(np.array(data, float), self.info, self.first_sample, verbose="error")
         return annotated(raw, self.annotations)
 
-    def save(self, path: Path, anonymize: bool = False) -> list[str]:
-        """`path` comes from a `Staging`. Returns a warning for each kind of text that had to be replaced."""
+    def save(self, staging: Staging, path: Path, anonymize: bool = False) -> list[str]:
+        """Returns a warning for each kind of text that had to be replaced."""
         info = self.info.copy()
         names = replacements(info.ch_names, "ascii")
         texts = replacements((each.text for each in self.annotations), "latin-1")
@@ -116,7 +130,9 @@ class FifContent:
             if anonymize:
                 _anonymize(info)
             raw = annotated(_Lazy(info, self.read, self.first_sample, self.n_samples), annotations)
-            raw.save(path, overwrite=True)
+            raw.save(staging.path(path), split_size=SPLIT_BYTES, overwrite=True)
+        for earlier in parts_of(path)[1:]:
+            staging.remove(earlier)
         return [
             f"FIF cannot hold some {kind}: {listing([f'{a!r} is {b!r}' for a, b in new.items()])}."
             for kind, new in (("channels' names", names), ("markers' texts", texts))

@@ -41,6 +41,8 @@ class Recording:
     """The numeric streams without a rate that were recorded beside it, by name."""
     events: Sequence[Mapping[str, Any]] = ()
     """What the service that recorded it has noted; see docs/recording.md."""
+    parts: Sequence[Path] = ()
+    """The files that MNE reads it from."""
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -77,7 +79,8 @@ def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
         for a in raw.annotations
     ]
     description = Description.of_info(path.name, raw.info)
-    return Recording(description, int(raw.n_times), read, None, annotations, int(raw.first_samp))
+    count, first = int(raw.n_times), int(raw.first_samp)
+    return Recording(description, count, read, None, annotations, first, parts=files.parts(raw))
 
 
 def in_si(recording: Recording) -> Recording:

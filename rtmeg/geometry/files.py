@@ -36,6 +36,11 @@ def read_raw(path: Path, field: str | None = None) -> mne.io.BaseRaw:
         return mne.io.read_raw(path)
 
 
+def parts(raw: mne.io.BaseRaw) -> list[Path]:
+    """The files that hold its samples."""
+    return [Path(each) for each in raw.filenames if each]
+
+
 def read_info(path: Path, field: str | None = None) -> mne.Info:
     """The measurement info of a recording, or of any other FIF file that holds one."""
     if path.name.lower().endswith((".fif", ".fif.gz")):

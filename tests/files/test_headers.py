@@ -10,6 +10,7 @@ import scipy
 from harness.live import rtmeg
 from rtmeg import offline
 from rtmeg.core.annotations import Annotation
+from rtmeg.files.atomic import Staging
 from rtmeg.files.fif import FifContent
 from rtmeg.simulation.scene import ORIGIN, Scene, helmet, scalp_array
 from tests.rig import simulated
@@ -200,7 +201,8 @@ def test_any_text_survives_or_is_replaced_with_a_warning(tmp_path):
     info["bads"] = names[::3]
     marks = [Annotation(0.1 * n, 0, text, (names[0],)) for n, text in enumerate(texts)]
     content = FifContent(info, lambda a, b: np.zeros((b - a, 5)), 200, marks)
-    first, second = content.save(tmp_path / "a_raw.fif")
+    with Staging() as staging:
+        first, second = content.save(staging, tmp_path / "a_raw.fif")
     raw = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
     assert raw.ch_names[:4] == ["Atemguertel-2", "Atemguertel", "U+547CU+5438", "a:b"]
     assert raw.info["bads"] == ["Atemguertel-2", "a:b"]
