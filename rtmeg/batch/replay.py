@@ -17,6 +17,7 @@ from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.features.baseline import Baseline, Scorer
 from rtmeg.features.scored import scorer_of
 from rtmeg.files.recording import Recording
+from rtmeg.methods.beamformers.estimate import EstimateFitter
 
 Document = Mapping[str, Any]
 REPEATED = ("config", "freeze", "refit", "reset", "baseline")
@@ -65,6 +66,19 @@ class Replay:
                     f"The recorded {event['event']} event at {self._engine.time:.1f} s is left "
                     f"out: {error}"
                 )
+        self._match_polarity()
+
+    def _match_polarity(self) -> None:
+        """A region's sign is settled by chance in the first fits. If it differed from that of the
+        recorded weights, the output would turn over when those are restored.
+        """
+        freezes = (each for _, each in reversed(self._due) if each.get("weights"))
+        coming = {each["stream"]: each["weights"].get("matrix") for each in freezes}
+        for name, node in self._engine.tree.nodes.items():
+            if isinstance(fitter := getattr(node.stage, "fitter", None), EstimateFitter):
+                matrix = np.array(coming.get(name) or [])
+                suits = matrix.shape == (len(fitter.layout.channels), len(node.source.channels))
+                fitter.polarity = matrix if suits and self._as_recorded(name) else None
 
     def _change(self, event: Document) -> Iterator[dict[str, SampleBlock]]:
         engine, after = self._engine, event["config"]

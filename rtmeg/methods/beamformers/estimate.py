@@ -102,6 +102,8 @@ class EstimateFitter(Fitter):
 
     adaptive = True
     uses_lead = True
+    polarity: Array | None = None
+    """Weights (regions, channels) whose signs the fits take, in place of their forerunners'."""
 
     def __init__(
         self,
@@ -129,6 +131,9 @@ class EstimateFitter(Fitter):
 
     def fit(self, upstream: Upstream, state: Evidence | None) -> Fit:
         head, signs = upstream.geometry.head, state.orientations if state else None
+        if self.polarity is not None:
+            pairs = zip(self.polarity, self._rois(upstream), strict=False)
+            signs = [weights @ roi.columns[:, :3] for weights, roi in pairs]
         if upstream.count < min(upstream.rank, upstream.window.length // 2):
             blank = Evidence(np.eye(len(upstream.whitener)), head, np.inf, signs)
             return replace(self._estimate(upstream, blank), warming_up=True, state=None)
