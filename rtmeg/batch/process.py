@@ -106,7 +106,7 @@ class Run:
         ):
             engine.mark(markers.popleft()[2], float(stamps[max(0, at)]))
         if triggers := parts.get("triggers"):
-            engine.triggered(self.input.aligner.layouts["triggers"].channels, triggers)
+            engine.triggered(self.input.aligner.layouts["triggers"], triggers)
 
     def _spool(self, size: int, dtype: Any) -> Spool:
         return self._stack.enter_context(contextlib.closing(Spool(size, dtype, self._folder)))

@@ -41,6 +41,13 @@ class Scope(StrEnum):
     lab = "lab"
 
 
+def _mask(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if 0 < (bits := int(text, 10 if text.isdigit() else 0)) < 1 << 32:
+            return bits
+    raise typer.BadParameter("give a whole number above 0, such as 255, 0xff or 0b11111111.")
+
+
 SETUPS = "neurofeedback, bci, vns-suppression"
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="The TOML file.")]
 RecordingFile = Annotated[Path, Argument(help="An XDF file, or any recording that MNE reads.")]
@@ -54,6 +61,13 @@ Anonymize = Annotated[
 ]
 Whole = Annotated[
     bool, Option("--whole", help="Give each file of sensors all channels, such as the EEG.")
+]
+Trigger = Annotated[
+    str | None, Option(metavar="CHANNEL", help="The channel to take the triggers from.")
+]
+Mask = Annotated[
+    int | None,
+    Option(metavar="BITS", parser=_mask, help="The trigger's bits that count, such as 255."),
 ]
 Entity = Annotated[str | None, Option(metavar="LABEL", help="With --bids.")]
 Duration = Annotated[float | None, Option(min=0, help="Stop after this many seconds.")]
@@ -266,12 +280,16 @@ def localize(
         Path | None, Option(help="The map's PNG file; default: REGION.png beside CONFIG.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the picture.")] = False,
+    trigger: Trigger = None,
+    mask: Mask = None,
 ) -> None:
     """Find a rhythm or an evoked response, and write its place into the config as a region."""
     from rtmeg.batch.localize.question import Question
     from rtmeg.cli.localize import run_localize
+    from rtmeg.files.events import Choice
 
-    question = Question(band, contrast, tuple(evoked or ()), window, side.value if side else None)
+    hemisphere, choice = side.value if side else None, Choice(trigger, mask)
+    question = Question(band, contrast, tuple(evoked or ()), window, hemisphere, choice)
     run_localize(config, recording, region, question, picture, overwrite)
 
 

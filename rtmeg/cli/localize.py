@@ -1,6 +1,5 @@
 """`rtmeg localize`."""
 
-import shutil
 import sys
 import tomllib
 from pathlib import Path
@@ -18,7 +17,7 @@ from rtmeg.cli.terminal import progress_bar
 from rtmeg.config.base import fold
 from rtmeg.config.loading import load_config, parse_config
 from rtmeg.config.model import Config
-from rtmeg.errors import RtmegError
+from rtmeg.files.atomic import Staging
 from rtmeg.files.text_files import read_text
 from rtmeg.geometry.head import HeadModel
 
@@ -43,8 +42,9 @@ def run_localize(
     centre = (1e3 * answer.peak.point).round(1).tolist()
     text = _with_region(text, name, centre, (answer.peak.orientation.round(3) + 0).tolist())
     parse_config(tomllib.loads(text), path.absolute().parent)
-    pictures.draw_map(picture, answer, head, name)
-    _replace(path, text)
+    with Staging() as staging:
+        pictures.draw_map(staging.path(picture), answer, head, name)
+        staging.write(path, text)
     for warning in dict.fromkeys(warnings):
         print(f"warning: {warning}", file=sys.stderr)
     print(f"The peak is at {centre} mm in the head frame. {answer.evidence}")
@@ -60,7 +60,9 @@ def _find(config: Config, path: Path, question: Question) -> tuple[Answer, HeadM
     else:
         with progress_bar() as bar:
             task = bar.add_task("Cleaning", total=1)
-            with open_localiser(config, path, lambda done: bar.update(task, completed=done)) as run:
+            with open_localiser(
+                config, path, question.trigger, lambda done: bar.update(task, completed=done)
+            ) as run:
                 if question.band_hz:
                     return find_rhythm(run, question), run.geometry.head, run.warnings
                 average = evoked.average_trials(run, question)
@@ -94,16 +96,3 @@ def _trailing_comments(table: Any) -> list[Any]:
     while body and body[-1][0] is None:
         trailing.append(body.pop())
     return trailing[::-1]
-
-
-def _replace(path: Path, text: str) -> None:
-    """In one step, so that a full disk cannot leave half a config."""
-    target = path.resolve()
-    partial = target.with_name(f".{target.name}.part")
-    try:
-        partial.write_text(text, "utf-8")
-        shutil.copymode(target, partial)
-        partial.replace(target)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise RtmegError(f"cannot write {path}: {error.strerror}. It is unchanged.") from error

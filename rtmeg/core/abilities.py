@@ -1,13 +1,13 @@
 """What some stages can do beyond `Stage`. The engine and the service ask with `isinstance`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import mne
 
 from rtmeg.arrays import Array
-from rtmeg.core.block import SampleBlock
+from rtmeg.core.block import Layout, SampleBlock
 from rtmeg.core.stage import Stage
 from rtmeg.geometry.records import Changes
 
@@ -71,8 +71,8 @@ class Cued(Resettable):
         """Learn of a marker."""
 
     @abstractmethod
-    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
-        """Learn of the next block of the trigger channels, which have these `names`."""
+    def triggered(self, layout: Layout, block: SampleBlock) -> None:
+        """Learn of the next block of the trigger channels."""
 
     @abstractmethod
     def cued_by(self, labels: Iterable[str]) -> bool:

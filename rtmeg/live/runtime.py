@@ -183,7 +183,7 @@ class Runtime:
             if by is not self.aligner and not np.array_equal(by.columns, self.aligner.columns):
                 return False
             if triggers := parts.get("triggers"):
-                self.engine.triggered(by.layouts["triggers"].channels, triggers)
+                self.engine.triggered(by.layouts["triggers"], triggers)
             blocks = {**parts, "raw": self.engine.admit(raw, parts.get("auxiliary"))}
             for name, block in blocks.items():
                 self.outputs.publisher.send(name, block)

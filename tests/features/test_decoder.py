@@ -76,3 +76,17 @@ def test_cues_that_mean_nothing_and_a_missing_trigger_draw_warnings(caplog):
     assert "could be chance" in caplog.text
     decoded(raw.crop(0, 2), trigger="STI101")
     assert "no trigger channel 'STI101'" in caplog.text
+
+
+def test_skewed_lines_and_a_masked_button_cue_once_for_each_pulse(caplog):
+    raw, onsets, labels = task(0, 18, 0.7)
+    keys = {"trials": 8, "trigger": "STI014", "classes": ["1", "3"]}
+    raw.apply_function(lambda line: np.where(line == 2, 3, line), "stim")
+    plain = decoded(raw, **keys).get_data()
+    line = raw._data[-1]
+    line[onsets[labels == 2] - 1] = 1
+    line[onsets[:, None] + [4, 5, 6]] += 16
+    np.testing.assert_array_equal(decoded(raw, **keys, trigger_mask=15).get_data(), plain)
+    assert plain.std() and "trigger_mask" not in caplog.text
+    decoded(raw.crop(0, 4), **keys)
+    assert "leave their bits out with trigger_mask" in caplog.text

@@ -1,9 +1,10 @@
 """What a user asks `localize` to find."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rtmeg.errors import RtmegError
+from rtmeg.files.events import Choice
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class Question:
     evoked: tuple[str, ...] = ()
     window_s: tuple[float, float] | None = None
     side: str | None = None
+    trigger: Choice = field(default_factory=Choice)
 
     def __post_init__(self) -> None:
         if bool(self.band_hz) == bool(self.evoked) or (self.contrast and not self.band_hz):

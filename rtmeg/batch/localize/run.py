@@ -1,9 +1,8 @@
 """A localiser recording: its cleaned samples, and the trials of its conditions."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +15,12 @@ from rtmeg.core.annotations import Annotation
 from rtmeg.core.block import HEAD_MOVED
 from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.errors import RtmegError, suggest
+from rtmeg.files.events import Choice, conditions, read_lines
 from rtmeg.files.formats import open_recording
 from rtmeg.files.recording import Reader
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
-from rtmeg.geometry.sensors import normalise
 
-COMPOSITE = ("STI101", "STI014", "UPPT001")
-"""The trigger channels that hold whole codes, on MEGIN and CTF systems."""
 PULSE_S = 0.3
 """A shorter marker only starts its trial, which then lasts until the next one."""
 
@@ -70,12 +67,13 @@ class Localiser:
 
 @contextlib.contextmanager
 def open_localiser(
-    config: Config, path: Path, progress: Callable[[float], None]
+    config: Config, path: Path, choice: Choice, progress: Callable[[float], None]
 ) -> Iterator[Localiser]:
     """Cleaned as by `rtmeg clean`, unless SSS has been applied to it."""
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
         source, annotations = AlignedRecording(recording, config.input), recording.annotations
-        markers = [*(a for a in annotations if not _is_bad(a)), *_triggers(source)]
+        triggers, cautions = _triggers(source, choice)
+        markers = [*(a for a in annotations if not _is_bad(a)), *triggers]
         if source.history.filtered_rank:
             geometry = Geometry(source.sensors, config.head, config.regions)
             bads = source.sensors.bads | source.sensors.indices(config.input.bads, "input.bads")
@@ -99,7 +97,7 @@ def open_localiser(
             read,
             markers,
             spoilt,
-            warnings,
+            [*warnings, *cautions],
         )
 
 
@@ -107,16 +105,7 @@ def _is_bad(annotation: Annotation) -> bool:
     return annotation.text.lower().startswith("bad") or annotation.text == HEAD_MOVED
 
 
-def _triggers(source: AlignedRecording) -> Iterable[Annotation]:
-    """One for each stretch in which the trigger channel holds a code, which is its text."""
-    names = [normalise(name) for name in source.aligner.layouts["triggers"].channels]
-    if not names:
-        return
-    column = next((names.index(name) for name in COMPOSITE if name in names), 0)
-    sfreq = source.recording.description.sfreq
-    pieces = source.recording.pieces(round(10 * sfreq))
-    codes = np.concatenate([source.aligner.split(x)["triggers"][:, column] for _, x, _ in pieces])
-    edges = np.flatnonzero(np.diff(np.nan_to_num(codes), prepend=0, append=0))
-    for start, stop in pairwise(edges):
-        if codes[start]:
-            yield Annotation(start / sfreq, (stop - start) / sfreq, f"{codes[start]:.10g}")
+def _triggers(source: AlignedRecording, choice: Choice) -> tuple[list[Annotation], list[str]]:
+    recording, stim = source.recording, source.aligner.extras["triggers"]
+    names, sfreq = source.aligner.labels, recording.description.sfreq
+    return conditions(read_lines(names, stim, recording.read, recording.n_samples, sfreq, choice))

@@ -1,6 +1,6 @@
 """The engine that the service, `rtmeg process` and the tests all run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -146,10 +146,10 @@ class Engine:
         for stage in self._cued:
             stage.mark(label, timestamp)
 
-    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
+    def triggered(self, layout: Layout, block: SampleBlock) -> None:
         """Call it before `process`, with the same samples of the trigger channels."""
         for stage in self._cued:
-            stage.triggered(names, block)
+            stage.triggered(layout, block)
 
     def head_due(self) -> HeadJob | None:
         """A measurement of the head's position, if it is time. Ask again once it has ended."""

@@ -16,10 +16,10 @@ from rtmeg.config.base import Location, Text, problem
 from rtmeg.config.stream import Band
 from rtmeg.core import filters
 from rtmeg.core.abilities import Arrays, Cued, Keeping, Trainable, TrainingJob
-from rtmeg.core.annotations import marker_text
-from rtmeg.core.block import HEAD_MOVED, NO_MODEL, UNRELIABLE, WARMING_UP, SampleBlock
+from rtmeg.core.block import HEAD_MOVED, NO_MODEL, UNRELIABLE, WARMING_UP, Layout, SampleBlock
 from rtmeg.core.stage import Context, Method, Report
 from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
+from rtmeg.core.triggers import TriggerReader
 from rtmeg.errors import RtmegError, listing, suggest
 from rtmeg.features.decoder import decoding
 from rtmeg.features.decoder.decoding import Classifier
@@ -43,6 +43,8 @@ class Decoder(Band):
     """The markers, or the trigger's codes, that cue each class."""
     trigger: Text | None = None
     """A trigger channel to take the cues from; default: markers."""
+    trigger_mask: int | None = Field(None, ge=1, lt=1 << 32)
+    """The bits of that channel that count, such as `0xff`; default: all."""
     features: Literal["csp", "power"] = "csp"
     """The band's power behind common spatial patterns, or in each channel."""
     components: int = Field(4, ge=1, le=16)
@@ -62,6 +64,8 @@ class Decoder(Band):
     def _consistent(self) -> Self:
         if len(set(self.classes)) < len(self.classes):
             raise problem("classes", "names one twice.")
+        if self.trigger_mask and not self.trigger:
+            raise problem("trigger_mask", "needs a trigger. Name its channel.")
         if self.stop_s < self.start_s + 0.1:
             raise problem("stop_s", "must come 0.1 s or more after start_s.")
         return self
@@ -109,7 +113,8 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         self.layout = replace(self.layout, delay_s=self.layout.delay_s + window_s / 2)
         self._window = max(1, round(window_s * source.sfreq))
         self._step = max(1, int(source.sfreq / (SAMPLES_PER_CYCLE * high)))
-        self._code, self._absent = 0.0, "" if not settings.trigger else "It has none at all."
+        self._reader: TriggerReader | None = None
+        self._absent = "" if not settings.trigger else "It has none at all."
         self.reset()
         if settings.model:
             self._load()
@@ -138,16 +143,16 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         if not self._settings.trigger:
             self._cue(label, timestamp)
 
-    def triggered(self, names: Sequence[str], block: SampleBlock) -> None:
+    def triggered(self, layout: Layout, block: SampleBlock) -> None:
         if not (wanted := self._settings.trigger):
             return
-        if (column := _place(wanted, tuple(names))) is None:
-            self._absent = suggest(wanted, names)
+        if (column := _place(wanted, layout.channels)) is None:
+            self._absent = suggest(wanted, layout.channels)
             return
-        codes, self._absent = block.data[:, column], ""
-        for at in np.flatnonzero(np.diff(codes, prepend=self._code)):
-            self._cue(marker_text([codes[at]]), float(block.timestamps[at]))
-        self._code = codes[-1]
+        self._reader = self._reader or TriggerReader(layout.sfreq, self._settings.trigger_mask)
+        self._absent = ""
+        for event in self._reader(block.data[:, column], block.timestamps):
+            self._cue(str(event.code), event.onset)
 
     def _cue(self, label: str, timestamp: float) -> None:
         if label in self._settings.classes:
@@ -264,6 +269,11 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         if self._absent and self._position and not training:
             cause = f"The input has no trigger channel '{self._settings.trigger}'."
             return report.warning(f"{cause} {self._absent}")
+        if self._reader and self._reader.overlaps and not self._settings.trigger_mask:
+            report = report.warning(
+                f"On {self._settings.trigger}, further bits have risen while a code was up. If "
+                "those are buttons, leave their bits out with trigger_mask."
+            )
         if training and (total := sum(map(len, training.trials))):
             right = round(training.accuracy * total)
             if scipy.special.bdtrc(right - 1, total, 1 / len(counts)) > CHANCE:
