@@ -75,7 +75,7 @@ class Cleaning:
             self._cleaned.append(samples)
             progress(0.5 + 0.5 * self._cleaned.n_samples / count)
         self.fits = segments.fits
-        self._cautions = [*trajectory.warnings(), *segments.cautions.values()]
+        self._cautions = [*screening.warnings, *trajectory.warnings(), *segments.warnings.texts()]
 
     def read(self, start: int, stop: int) -> Array:
         """All channels (stop - start, channels) in SI units. Bad ones are as they came."""
@@ -119,7 +119,9 @@ class Cleaning:
         found = (
             f"Channel {names[c]} was {why}, and is marked bad." for c, why in self.found.items()
         )
-        return [*aligning, *self._engine.warnings(), *found, *self._cautions]
+        passing = self._engine.stall(), self._engine.diagnosis.warning  # among the cautions
+        lasting = (each for each in self._engine.warnings() if each not in passing)
+        return [*aligning, *lasting, *found, *self._cautions]
 
     def close(self) -> None:
         self._screened.close()

@@ -14,6 +14,7 @@ from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
+from rtmeg.batch.warning_log import WarningLog
 from rtmeg.config.model import Config
 from rtmeg.core.annotations import FlagAnnotator, with_rejections
 from rtmeg.core.block import SampleBlock
@@ -29,6 +30,10 @@ from rtmeg.files.spool import Spool
 from rtmeg.geometry.pose import fill_pose, write_positions
 
 Parts = dict[str, SampleBlock]
+WARNED_S = 0.25
+"""The streams are asked for their warnings this often, in seconds of input."""
+FAULTY = "faulty"
+"""The annotation of a stretch in which a channel was found bad."""
 
 
 @dataclass
@@ -40,7 +45,8 @@ class Episode:
     """The input's sample at which it begins."""
     spool: Spool
     flags: FlagAnnotator
-    bads: list[str] = field(default_factory=list)
+    bads: set[str] = field(default_factory=set)
+    """Those that were bad at any time, since their samples pass through as they came."""
     stages: list[Stage] = field(default_factory=list)
     band: dict[str, float] = field(default_factory=dict)
 
@@ -72,6 +78,9 @@ class Run:
         self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
         self._episodes: list[Episode] = []
         self._open: dict[str, Episode] = {}
+        self._warnings, self._warned = WarningLog(), 0.0
+        self._faults = FlagAnnotator(self.engine.sfreq)
+        """Its flags are the names of the channels that are found bad."""
         self._markers = deque(sorted(each[:3] for each in recording.annotations))
 
     def names(self, auxiliary: bool = True) -> list[str]:
@@ -86,6 +95,7 @@ class Run:
             self._step(parts)
         for held in self._stepper.finish():
             self._keep(held)
+        self._note_warnings()
         self._note_headers()
 
     def _step(self, parts: Parts) -> None:
@@ -97,6 +107,19 @@ class Run:
         self._cue(parts)
         self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
         self.trajectory.note(len(parts["raw"].data))
+        if self.engine.time - self._warned >= WARNED_S or self.engine.screen.stalled:
+            self._note_warnings()
+
+    def _note_warnings(self) -> None:
+        engine, self._warned = self.engine, self.engine.time
+        found = {
+            engine.sensors.names[c]: f.reason for c, f in sorted(engine.diagnosis.found.items())
+        }
+        faults = (f"Channel {name} was {why}, and is marked bad." for name, why in found.items())
+        self._warnings.note(engine.time, [*engine.warnings(), *faults])
+        self._faults.change(engine.position, frozenset(found))
+        for name in self._open.keys() & engine.tree.nodes.keys() if found else ():
+            self._open[name].bads |= engine.bad_channels(name).keys() & found
 
     def _cue(self, parts: Parts) -> None:
         """Tell the engine of the markers and the triggers within the next block."""
@@ -135,7 +158,8 @@ class Run:
         engine = self.engine
         for name in self._open.keys() & engine.tree.nodes.keys():
             episode = self._open[name]
-            episode.description, episode.bads = engine.describe(name), [*engine.bad_channels(name)]
+            episode.description = engine.describe(name)
+            episode.bads.update(engine.bad_channels(name))
             episode.stages = [engine.stage(n) for n in reversed(engine.tree.config.lineage(name))]
             if engine.stage(name).layout.kind == "source":
                 info = header(engine.tree, name, engine.history, engine.sfreq)
@@ -154,15 +178,24 @@ class Run:
 
     def _content(self, episode: Episode, whole: bool) -> FifContent:
         stream, count, sfreq = episode.description, episode.spool.n_samples, self.engine.sfreq
-        info, start_s = stream_info(stream, episode.bads), episode.start / sfreq
+        info, start_s = (
+            stream_info(stream, [n for n in stream.labels if n in episode.bads]),
+            episode.start / sfreq,
+        )
         if stream.info:
             fill_pose(info, self.trajectory.rows()[:, 1:])
         else:
             source = self.input.sensors.header
             shared = {key: source[key] for key in ("meas_date", "subject_info")}
             info = mne.Info(info, **shared, **episode.band)
+        faults = (
+            each._replace(text=FAULTY, channels=(each.text,))
+            for each in self._faults.finish(self.engine.position)
+            if each.text in episode.bads
+        )
         given = (
-            each._replace(onset_s=each.onset_s - start_s) for each in self._recording.annotations
+            each._replace(onset_s=each.onset_s - start_s)
+            for each in (*self._recording.annotations, *faults)
         )
         annotations = list(dict.fromkeys([*given, *with_rejections(episode.flags.finish(count))]))
         first = round((self._recording.first_sample + episode.start) * stream.sfreq / sfreq)
@@ -184,13 +217,10 @@ class Run:
         return FifContent(info, read, whole.n_samples, whole.annotations, whole.first_sample)
 
     def warnings(self) -> list[str]:
-        names = self.engine.sensors.names
-        found = {names[c]: each.reason for c, each in sorted(self.engine.diagnosis.found.items())}
         return [
             *self.input.aligner.warnings(self.engine.tree.config.head),
             *self.trajectory.warnings(),
-            *self.engine.warnings(),
-            *(f"Channel {name} was {reason} at the end." for name, reason in found.items()),
+            *self._warnings.texts(),
             *self.replay.warnings,
             *dict.fromkeys(self._companions.warnings),
         ]

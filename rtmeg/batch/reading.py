@@ -14,6 +14,7 @@ from rtmeg.core.engine.engine import Engine
 from rtmeg.core.processing_history import EXAMINED_EACH, ProcessingHistory
 from rtmeg.errors import RtmegError
 from rtmeg.files.fif import stream_info
+from rtmeg.files.pauses import stretches
 from rtmeg.files.recording import Recording, in_si
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.records import amended
@@ -105,6 +106,8 @@ class AlignedRecording:
         sfreq = self.recording.description.sfreq
         intake = Intake(self.aligner, sfreq, self._settings.gap_tolerance_s, size)
         each = size * max(1, round(READ_S * sfreq / size))
-        for start, samples, timestamps in self.recording.pieces(each):
+        for start, samples, timestamps, missing in stretches(self.recording, each):
+            if missing is not None:
+                intake.lose(missing)
             yield from intake.blocks(samples, timestamps)
             progress(start + len(samples))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.warning_log import WarningLog
 from rtmeg.core import weighting
 from rtmeg.core.carried import smear
 from rtmeg.core.linear_map import Chain, LinearMap
@@ -78,8 +79,7 @@ class Segments:
         chain: Chain,
         visit: Callable[[Geometry, float, float], Geometry],
     ) -> None:
-        self.cautions: dict[str, str] = {}
-        """The last warning of each kind."""
+        self.warnings = WarningLog()
         self.fits: list[SegmentFit] = []
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
@@ -164,7 +164,7 @@ class Segments:
 
         moved = partial(smear, self._geometry, self._whitener, self._chain)
         found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved)
-        self.cautions |= {text[:8]: text for text in cautions(found, model, priors)}
+        self.warnings.note(self._edges[index + 1] / self._sfreq, cautions(found, model, priors))
         strong = np.sum(found.spared**2, axis=0) > model.brain.sum()
         field = np.linalg.norm(self._whitener.patterns(found.spared[:, strong]), axis=1)
         tally = found.ratios.size, int(strong.sum()), int(np.sum(strong & found.doubtful))

@@ -50,6 +50,19 @@ class FlagAnnotator:
         return sorted(self._annotations)
 
 
+def merged(flagged: list[Annotation]) -> list[Annotation]:
+    """One for those of the same text that overlap or touch."""
+    found: list[Annotation] = []
+    for each in sorted(flagged, key=lambda each: (each.text, each.onset_s)):
+        last = found[-1] if found and found[-1].text == each.text else None
+        if last and each.onset_s <= last.onset_s + last.duration_s + 1e-9:
+            reach = each.onset_s + each.duration_s - last.onset_s
+            found[-1] = last._replace(duration_s=max(last.duration_s, reach))
+        else:
+            found.append(each)
+    return found
+
+
 def with_rejections(flagged: list[Annotation]) -> list[Annotation]:
     """These flags' annotations, and a `BAD_` twin of each by which MNE should reject epochs."""
     twins = [each._replace(text=f"BAD_{each.text}") for each in flagged if each.text in REJECTED]

@@ -16,6 +16,8 @@ FEW = 6
 """Interference close to the sensors can nearly fit into more channels than this."""
 DWARFED = 2e-3
 """A few channels that leave only this share have jumped, and the rest is judged without them."""
+APART = 5.0
+"""Channels that step together, and this many times as far as any other, have all been reset."""
 GROUP, GROUP_JUMP = 8, 15.0
 """A jump still stands out in the sum of a few scores, which costs far less to compute."""
 MOST_PRODUCTS, SHORT_LIST = 1e7, 8
@@ -96,6 +98,21 @@ class Predictor:
                 certain, start = count, distance
         unexplained = 0.02 if len(found) - certain <= FEW else 1e-4
         return found if distance < 2 * len(centred) + unexplained * start else found[:certain]
+
+    def stepped(self, centred: Array, change: Array) -> list[int]:
+        """The same for more channels, up to half, by their `change` in units of their noise.
+
+        A field falls off by degrees from the sensors in which it is strongest.
+        """
+        order = np.argsort(-abs(change))[: np.count_nonzero(self.spread) // 2 + 1]
+        sizes = abs(change[order])
+        apart = np.flatnonzero((sizes[:-1] > APART * sizes[1:]) & (sizes[:-1] > JUMP))
+        if not apart.size or apart[-1] < len(centred) // 12:
+            return []
+        found: list[int] = [c for c in order[: apart[-1] + 1].tolist() if self.spread[c]]
+        rest = centred.copy()
+        rest[found] -= self.errors(centred[None], found)[0]
+        return found if abs(self.scores @ rest).max() < JUMP else []
 
 
 def fit_predictor(mean: Array, cov: Array, used: Array, noise: Array) -> Predictor:

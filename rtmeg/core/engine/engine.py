@@ -39,6 +39,7 @@ from rtmeg.geometry.tracking.tracker import HeadJob, Outcome, make_locator
 from rtmeg.limits import ABSURD
 from rtmeg.quality.bad_channels import Diagnosis
 from rtmeg.quality.screen import Screen
+from rtmeg.quality.stuck import stall_warning
 
 DIAGNOSE_S = 1.0
 """Urgent refits skip the search for bad channels if the last one is more recent than this."""
@@ -136,7 +137,7 @@ class Engine:
         if self.tree.tracker.flagged(self.time):
             block = block._replace(flags=block.flags | {HEAD_MOVED})
         quiet = locator.take(block, auxiliary)
-        raw, screened = self.screen(quiet)
+        raw, screened = self.screen(quiet, block.data)
         data = block.data
         if raw.data is not quiet.data:
             data = np.where(abs(data) < ABSURD, data, raw.data)
@@ -350,9 +351,14 @@ class Engine:
         found = (stage.interference() for stage in self._spatial)
         return next((each for each in found if each is not None), np.zeros(len(self.sensors)))
 
+    def stall(self) -> str | None:
+        """The warning, if stuck sensors make the present samples invalid."""
+        return stall_warning([self.sensors.names[each] for each in self.screen.stalled])
+
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
+        found += filter(None, [self.stall()])
         found += [*self.history.warnings(), *baseline_warnings(self.tree)]
         found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
         return found + reporting.stream_warnings(self.tree)

@@ -84,6 +84,11 @@ class Fitting:
         self._failing = {
             channel: Finding(reason, time) for channel, reason in screen.failing.items()
         }
+        for channel in screen.railed.keys() & diagnosis.found.keys():  # its fault goes on
+            seen = time - (screen.position - screen.railed[channel]) / tree.raw.sfreq
+            if seen > diagnosis.found[channel].time:
+                found = {channel: diagnosis.found[channel]._replace(time=seen)}
+                self._diagnosis = replace(diagnosis, found={**self._diagnosis.found, **found})
         since = screen.position - tree.queues["raw"].window.length
         self._replaced = {channel for channel, at in screen.replaced.items() if at > since}
         self._windows = {name: queue.snapshot() for name, queue in tree.queues.items()}
