@@ -124,7 +124,7 @@ class Replay:
         """A live refit ends when it does, so only its recorded weights give the same operator."""
         name, config = event["stream"], self._engine.tree.config
         # To follow a head, weights need a covariance too, which takes data.
-        bare = event.get("earlier") and self._engine.tree.tracker.tracking
+        bare = event.get("earlier") and self._engine.tree.tracker.following
         if event["weights"] and self._as_recorded(name) and not bare:
             stage.restore({key: np.array(each) for key, each in event["weights"].items()})
         elif event.get("earlier"):

@@ -25,6 +25,8 @@ def tracking_for(recording: Recording) -> str | None:
     for kind in ("hlc", "chpi"):
         with contextlib.suppress(RtmegError):
             source = AlignedRecording(recording, Input())
+            if source.history.filtered_rank:  # SSS may have compensated the movement
+                return None
             locator = make_locator(HeadModel(source.sensors, Head(tracking=kind)), sfreq)
             assert locator
             locator.attach(source.aligner.layouts["auxiliary"])

@@ -31,14 +31,17 @@ class Trajectory:
         """Those of a `.pos` file (n, 10), in seconds from the first sample."""
         return np.array(self._values).reshape(-1, 1 + len(COLUMNS))
 
+    def _followed(self) -> Array:
+        return self.rows()[: None if self._stepper.engine.tree.tracker.following else 0]
+
     def usual(self) -> Geometry:
         """With the head at its median position."""
-        still, rows = self._stepper.engine.tree.geometry, self.rows()
+        still, rows = self._stepper.engine.tree.geometry, self._followed()
         return still.following(pose_of(np.median(rows[:, 1:7], 0)), 0, 0) if len(rows) else still
 
     def around(self, geometry: Geometry, start_s: float, stop_s: float) -> Geometry:
         """`geometry` after the head has also been wherever it was in this stretch."""
-        rows = self.rows()
+        rows = self._followed()
         first, last = np.searchsorted(rows[:, 0], [start_s, stop_s])
         for row in rows[max(0, first - 1) : last][:: 1 + (last - first) // VISITS]:
             geometry = geometry.following(pose_of(row[1:7]), row[0], row[0] - start_s)

@@ -5,11 +5,17 @@ import logging
 import os
 import sys
 
+from rtmeg.cli.leaving import safe_exit
 from rtmeg.cli.signals import stop_on_signals
 from rtmeg.errors import RtmegError
 
 
 def main() -> None:
+    with safe_exit():
+        _run()
+
+
+def _run() -> None:
     stop_on_signals()
     os.environ.setdefault("MNE_USE_NUMBA", "false")  # MNE would compile in the middle of a run
     gc.set_threshold(20_000)  # collections would take a sixth of the imports' time

@@ -12,6 +12,7 @@ from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.regions import region_map
 from rtmeg.core.registry import UNUSABLE, needing_outside
 from rtmeg.errors import ConflictError, RtmegError, listing
+from rtmeg.files.atomic import replacing
 from rtmeg.geometry.records import sss_rank
 from rtmeg.geometry.tracking.hlc import HlcLocator, columns_of
 from rtmeg.inputs.align import Aligner
@@ -137,7 +138,8 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
             table(("Stream", "Region", "Centre, mm", "Noise gain", "Worst cross-talk"), regions)
         )
     if picture:
-        pictures.draw_regions(picture, placed, head, talk)
+        with replacing(picture) as partial:
+            pictures.draw_regions(partial, placed, head, talk)
         print(f"Wrote {picture}")
     elif config.regions:
         print("Add --picture FILE.png to see the regions in the head.")

@@ -10,13 +10,14 @@ from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.survey import tracking_for
 from rtmeg.cli.terminal import conclude, progress_bar
-from rtmeg.config.loading import load_config, parse_config
+from rtmeg.config.loading import load_config, parse_config, paths_in
 from rtmeg.config.model import Config
 from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.atomic import Staging
 from rtmeg.files.formats import open_recording
+from rtmeg.files.recording import Recording
 from rtmeg.geometry.pose import POSITIONS
 
 
@@ -33,7 +34,7 @@ def process(
     with (
         open_recording(path, config.input.lsl) as recording,
         contextlib.closing(Run(config, recording, replay, out)) as run,
-        Staging(overwrite, [path, *recording.parts]) as staging,
+        Staging(overwrite, _inputs(path, recording, config)) as staging,
     ):
         fif.targets(staging, out, run.names())
         positions = [out / POSITIONS] if config.head.tracking != "off" else []
@@ -65,9 +66,10 @@ def clean(
     pages = [_page_beside(out)] if report else []
     with (
         open_recording(path, config.input.lsl) as recording,
-        Staging(overwrite, [path, *recording.parts]) as staging,
+        Staging(overwrite, _inputs(path, recording, config)) as staging,
         contextlib.ExitStack() as stack,
     ):
+        staging.claim(*fif.parts_of(out))
         staging.claim(*fif.parts_for(out, recording.n_samples * len(recording.description.labels)))
         for page in pages:  # a report belongs to its file, so one of a deleted file gives way
             staging.claim(page, replaceable=_is_report(page))
@@ -100,7 +102,7 @@ def report(
                 k: v for k, v in next(heads, {}).items() if k in ("origin_mm", "brain_radius_mm")
             }
             config = parse_config({"head": head | {"tracking": tracking_for(recording) or "off"}})
-        staging = stack.enter_context(Staging(overwrite, [path, *recording.parts]))
+        staging = stack.enter_context(Staging(overwrite, _inputs(path, recording, config)))
         staging.claim(out := out or _page_beside(path))
         _require_folder(out)
         source, cleaning = AlignedRecording(recording, config.input, positions=False), None
@@ -118,6 +120,10 @@ def report(
         name = None if anonymize else path.name
         staging.write(out, _page(name, config, source, cleaning, warnings, unblind))
     conclude(warnings, [out])
+
+
+def _inputs(path: Path, recording: Recording, config: Config) -> list[Path]:
+    return [path, *recording.parts, *(each for _, each in paths_in(config) if each.is_file())]
 
 
 def _page_beside(path: Path) -> Path:

@@ -19,6 +19,7 @@ from rtmeg.config.loading import parse_config
 from rtmeg.config.sections import Input
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
+from rtmeg.files.atomic import Staging
 from rtmeg.files.formats import open_recording
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.pose import stated_pose
@@ -73,8 +74,8 @@ def write_config(source: str, out: Path, scope: str, peers: list[str]) -> None:
         text = _with_meg("\n".join(lines), info, tracking)
     else:
         text = Template(WITHOUT_MEG.read_text("utf-8")).substitute(input="\n".join(lines))
-    with out.open("x", encoding="utf-8") as file:
-        file.write(text)
+    with Staging(overwrite=False) as staging:
+        staging.write(out, text)
     step = "name a sensors file in it, and run" if meg and info is None else "run"
     print(f"Wrote {out}. Next, {step}: rtmeg check {out}")
 

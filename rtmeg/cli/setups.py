@@ -1,9 +1,9 @@
 """The complete set-ups that come with rtmeg."""
 
-import shutil
 from pathlib import Path
 
 from rtmeg.errors import RtmegError, suggest
+from rtmeg.files.atomic import Staging
 
 PACKAGE = Path(__file__).parents[1]
 HOME = PACKAGE / "setups" if (PACKAGE / "setups").is_dir() else PACKAGE.parent / "services"
@@ -23,6 +23,9 @@ def copy_setup(name: str, out: Path) -> None:
     if taken := [out / each for each in FILES if (out / each).exists()]:
         raise RtmegError(f"{taken[0]} exists. Choose another --out.")
     out.mkdir(parents=True, exist_ok=True)
-    for each in FILES:
-        print(f"Wrote {shutil.copyfile(source / each, out / each)}")
+    with Staging(overwrite=False) as staging:
+        for each in FILES:
+            staging.write(out / each, (source / each).read_bytes())
+    for path in staging.written:
+        print(f"Wrote {path}")
     print(f"Try it with `rtmeg demo {out}`. Its README says how to use your own scanner.")

@@ -72,7 +72,7 @@ class ProtocolSettings(Settings):
     sound: bool = True
     """Play a tone for each reward."""
     record: bool = True
-    """Record each run, unless a recording is under way."""
+    """Record each run in a file of its own. Another recording pauses meanwhile."""
     sham: Sham | None = None
     """Sham feedback; see `[protocol.sham]`."""
 

@@ -28,8 +28,18 @@ class Refittable(Stage):
     """Refit once, even when frozen."""
     forgetful = False
     """Refit once without the memory."""
+    owed: tuple[bool, bool] = (False, False)
+    """Those two, from when a refit takes them on until one has succeeded."""
     error: str | None = None
     """Why its last refit failed."""
+
+    def succeed(self, old: "Refittable") -> None:
+        """Take the place of `old`, after a change of the config. If frozen, it is fitted once."""
+        self.frozen = old.frozen
+
+    def owe(self) -> None:
+        """Raise the requests again that an earlier refit has not met."""
+        self.forced, self.forgetful = self.forced or self.owed[0], self.forgetful or self.owed[1]
 
     @property
     def ready(self) -> bool:

@@ -11,6 +11,7 @@ from rtmeg.core.block import HEAD_MOVED, NO_BASELINE, UNRELIABLE, SampleBlock
 from rtmeg.core.provenance import Provenance
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.files.text_files import read_text
+from rtmeg.limits import LARGEST
 
 SHORTEST_S = 1.0
 """Smoothed power hardly varies within less, so its deviation would be meaningless."""
@@ -101,6 +102,8 @@ class Scorer:
         if (baseline.channels, baseline.band_hz, len(sizes)) != (self._channels, self._band_hz, 1):
             message = "this baseline was taken with other channels or another band. Take a new one."
             raise RtmegError(message, field)
+        if any(abs(m) > LARGEST * s for m, s in zip(baseline.mean, baseline.std, strict=True)):
+            raise RtmegError("this baseline's values are none of a signal. Take a new one.", field)
         self.baseline, self.loaded, self.from_config = baseline, True, False
         self._mean, self._std = np.array(baseline.mean), np.array(baseline.std)
 
@@ -112,7 +115,8 @@ class Scorer:
             return block
         if self.baseline is None:
             return block._replace(data=np.zeros_like(block.data), flags=block.flags | {NO_BASELINE})
-        return block._replace(data=(block.data - self._mean) / self._std)
+        most = LARGEST * self._std
+        return block._replace(data=np.clip(block.data - self._mean, -most, most) / self._std)
 
     @property
     def collected_s(self) -> float | None:

@@ -45,7 +45,7 @@ class Staging:
         self._yielding.update(each.resolve() for each in targets if replaceable)
         for target in filter(Path.exists, targets):
             if any(map(target.samefile, self._spared)):
-                message = f"{target} is the recording itself or a part of it, which would be lost."
+                message = f"{target} is the recording itself or another input, which would be lost."
                 raise RtmegError(f"{message} Choose another --out.")
             if target.is_dir():
                 raise RtmegError(f"{target} is a folder. Name a file.")

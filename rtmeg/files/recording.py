@@ -14,6 +14,7 @@ from rtmeg.core import units
 from rtmeg.core.annotations import Annotation
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
+from rtmeg.files.fif_check import usable_length
 from rtmeg.files.fif_text import distinct
 from rtmeg.files.timeline import Timeline
 from rtmeg.geometry import files
@@ -79,7 +80,11 @@ def of_raw(raw: mne.io.BaseRaw, path: Path = Path()) -> Recording:
         for a in raw.annotations
     ]
     description = Description.of_info(path.name, raw.info)
-    count, first = int(raw.n_times), int(raw.first_samp)
+    count, cautions = usable_length(raw)
+    if count <= 0:
+        raise RtmegError(f"{path} was cut off before its first samples. Write or copy it again.")
+    description = replace(description, cautions=(*description.cautions, *cautions))
+    first = int(raw.first_samp)
     return Recording(description, count, read, None, annotations, first, parts=files.parts(raw))
 
 

@@ -1,6 +1,8 @@
 """The files that a running service saves and loads: baselines, operators and its config."""
 
+import errno
 import json
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from rtmeg.core.spatial import SpatialStage
 from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.features.baseline import read_baseline
 from rtmeg.files.arrays import packed, read_arrays
+from rtmeg.files.atomic import replacing
 from rtmeg.files.names import portable
 from rtmeg.live.runtime import Runtime
 
@@ -26,6 +29,7 @@ class Library:
     def __init__(self, runtime: Runtime, folder: Path, text: str) -> None:
         self._runtime, self._folder, self._text = runtime, folder, text
         self._first: Config = runtime.config
+        self._writing = threading.Lock()
 
     def portable(self, name: str) -> str:
         if (usable := portable(name, "name")) != name:
@@ -42,13 +46,19 @@ class Library:
         return path
 
     def _write(self, path: Path, content: bytes, mode: int = 0o666) -> Path:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch(mode, exist_ok=False)
-            path.write_bytes(content)
-        except OSError as error:
-            message = f"cannot write {path.name}: {error.strerror}. Choose another name."
-            raise ConflictError(message, "name") from error
+        with self._writing:
+            try:
+                if path.exists():
+                    raise FileExistsError(errno.EEXIST, "File exists")
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as partial:
+                    partial.touch(mode)
+                    partial.write_bytes(content)
+            except OSError as error:
+                message = f"cannot write {path.name}: {error.strerror}. Choose another name."
+                raise ConflictError(message, "name") from error
+            except RtmegError as error:
+                raise ConflictError(error.message, "name") from error
         return path
 
     def save_config(self, file: str) -> Path:
@@ -101,6 +111,7 @@ class Library:
             except (ValueError, KeyError, ValidationError) as error:
                 cause = error if type(error) is ValueError else "it is of another method"
                 raise RtmegError(f"{file} does not suit '{name}': {cause}.", "name") from error
+            stage.forced, stage.owed = False, (False, False)  # an earlier refit would undo it
             runtime.actions().freeze(name, True)
             now = provenance(engine.tree, name)
         if clauses := then.differences(now, with_operator=stage.layout.kind != "source"):
@@ -119,7 +130,7 @@ def _refuse_bads(engine: Engine, name: str, arrays: Arrays) -> None:
     source = engine.tree.config.streams[name].source
     reads = arrays["matrix"].T if "matrix" in arrays else arrays.get("filters")
     channels = engine.node(name).source.channels
-    if reads is not None and len(reads) == len(channels):
+    if reads is not None and reads.shape[:1] == (len(channels),):
         own = engine.stage(name).layout.kind == "sensor"  # it may pass a bad channel on
         bads = engine.bad_channels(source)
         if used := [n for n in bads if np.count_nonzero(reads[channels.index(n)]) > own]:

@@ -1,9 +1,11 @@
 """Everywhere that blocks go: ZeroMQ, LSL outlets, OSC, the recording and the pages."""
 
+import contextlib
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,8 @@ class Outputs:
         self.recorder: Recorder | None = None
         self.recorders: list[Recorder] = []
         """That one, and earlier ones that are still being written."""
+        self._suspended: Recorder | None = None
+        """The operator's recording, which goes on in a new file after the present run's."""
         self.layouts: dict[str, Layout] = {}
         self._config, self._starting = config, threading.Lock()
         self._first_config = config
@@ -82,9 +86,11 @@ class Outputs:
             track = Description.of_layout(name, track_layout(columns))
             self._recorded[name] = replace(track, format="double64")
         if (old := self.recorder) and old.active:
-            if renewed and old.begun:  # one file holds one input layout
+            if replaced and old.of_run:  # the run has ended with its engine
+                self.end_run_recording()
+            elif renewed and old.begun:  # one file holds one input layout
                 old.stop()
-                self.record(Recorder(config.record.folder, old.name))
+                self.record(Recorder(config.record.folder, old.name, old.of_run))
             else:
                 old.declare(self._recorded)
         for name, (layout, _) in list(self._outlets.items()):
@@ -183,7 +189,38 @@ class Outputs:
             recorder = Recorder(self._config.record.folder, name)
             recorder.await_file()
             with lock:
+                self._suspended = None
                 self.record(recorder)
+
+    @contextlib.contextmanager
+    def run_recording(self, lock: threading.RLock, name: str) -> Iterator[Path | None]:
+        """Holds `lock`, with the samples going to a run's new file. Gives the one they left."""
+        with self._starting:
+            recorder = Recorder(self._config.record.folder, name, of_run=True)
+            recorder.await_file()
+            with lock:
+                old = self.recorder if self.recorder and self.recorder.active else None
+                if old:
+                    old.stop()
+                if not (old and old.of_run):
+                    self._suspended = old
+                self.record(recorder)
+                yield old.path if old and not old.of_run else None
+
+    def end_run_recording(self) -> None:
+        if (old := self.recorder) and old.of_run and old.active:
+            old.stop()
+            if suspended := self._suspended:
+                self.record(Recorder(self._config.record.folder, suspended.name))
+            self._suspended = None
+
+    def bytes_per_s(self) -> float:
+        """Of a recording, where each sample has a timestamp of nine bytes."""
+        sizes = {"float32": 4, "double64": 8}
+        return sum(
+            each.sfreq * (9 + sizes[each.format] * len(each.labels))
+            for each in self._recorded.values()
+        )
 
     def record(self, recorder: Recorder) -> None:
         self.recorder = recorder

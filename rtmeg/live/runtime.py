@@ -30,7 +30,6 @@ from rtmeg.live.notes import Notes
 from rtmeg.live.outputs import Outputs
 from rtmeg.live.refits.process import RefitProcess
 from rtmeg.live.worker import Worker
-from rtmeg.outputs.recorder import Recorder
 from rtmeg.study.protocol import ProtocolRun
 
 log = logging.getLogger(__name__)
@@ -82,8 +81,6 @@ class Runtime:
         self.notes = Notes()
         self.protocol: ProtocolRun | None = None
         """The present run, or else the last one."""
-        self.protocol_recorder: Recorder | None = None
-        """A recording that ends with that run."""
         self.protocol_frozen: set[str] = set()
         self._running_until = 0.0
         self._closed = False
@@ -250,8 +247,8 @@ class Runtime:
             self._record_latency()
             if self.protocol and self.protocol.active:
                 self._running_until = time.monotonic() + LAST_FRAMES_S
-            elif self.protocol_recorder and time.monotonic() > self._running_until:
-                self.protocol_recorder.stop()
+            elif time.monotonic() > self._running_until:
+                self.outputs.end_run_recording()
 
     def _record_latency(self) -> None:
         recorder, counters = self.outputs.recorder, self.counters

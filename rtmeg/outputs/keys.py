@@ -1,6 +1,5 @@
 """Key pairs for ZeroMQ's CURVE encryption."""
 
-import os
 import re
 import struct
 from pathlib import Path
@@ -9,6 +8,7 @@ import zmq.auth
 from zmq.utils import z85
 
 from rtmeg.errors import RtmegError
+from rtmeg.files.atomic import replacing
 from rtmeg.files.names import refuse_device
 from rtmeg.files.text_files import read_text
 
@@ -20,8 +20,9 @@ def make_keys(folder: Path, name: str) -> tuple[Path, Path]:
     if taken := [path for path in paths if path.exists()]:
         raise RtmegError(f"{taken[0]} exists. Choose another name, or remove it first.")
     folder.mkdir(parents=True, exist_ok=True)
-    os.close(os.open(paths[1], os.O_CREAT | os.O_EXCL, 0o600))
-    zmq.auth.create_certificates(folder, name)
+    with replacing(paths[1]) as secret:  # the public key lands beside it, and moves with it
+        secret.touch(0o600)
+        zmq.auth.create_certificates(secret.parent, name)
     return paths
 
 

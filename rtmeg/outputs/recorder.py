@@ -42,8 +42,9 @@ def _input_samples(blocks: Mapping[str, SampleBlock]) -> int:
 class Recorder:
     """One XDF file. If writing fails, the recording ends with `error` set and the file whole."""
 
-    def __init__(self, folder: Path, name: str | None = None) -> None:
-        self.name = name
+    def __init__(self, folder: Path, name: str | None = None, of_run: bool = False) -> None:
+        self.name, self.of_run = name, of_run
+        """Whether it is that of one run of a protocol, and ends with that."""
         stem = (name or datetime.now().strftime("rtmeg-%Y%m%d-%H%M%S")).removesuffix(".xdf")
         self.path = folder / f"{stem}.xdf"
         """A number is added to it if it is taken."""
@@ -77,7 +78,9 @@ class Recorder:
     def await_file(self) -> None:
         self._opened.wait()
         if self._refusal:
-            raise ConflictError(f"{self._refusal}. Choose another folder.", "record.folder")
+            raise ConflictError(
+                f"{self._refusal}. Make room, or choose another folder.", "record.folder"
+            )
 
     def declare(self, streams: Mapping[str, Description]) -> None:
         """Set the streams to record. One whose header changed goes on as a new XDF stream."""
@@ -146,9 +149,17 @@ class Recorder:
         first.parent.mkdir(parents=True, exist_ok=True)
         for number in itertools.count(2):
             try:
-                return XdfWriter(self.path)
+                writer = XdfWriter(self.path)
             except FileExistsError:
                 self.path = first.with_name(f"{first.stem}-{number}.xdf")
+                continue
+            try:
+                writer.flush(sync=True)  # a full disk lets an empty file be made
+            except OSError:
+                writer.close()
+                self.path.unlink()
+                raise
+            return writer
         raise AssertionError
 
     def _run(self) -> None:

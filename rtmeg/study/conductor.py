@@ -1,12 +1,16 @@
 """Starting, pausing and ending a protocol."""
 
+import contextlib
+import shutil
+from collections.abc import Iterator
 from datetime import datetime
+from pathlib import Path
 
+from rtmeg.config.protocol import ProtocolSettings
 from rtmeg.errors import ConflictError, listing
 from rtmeg.files.names import portable
 from rtmeg.live.actions import Actions
 from rtmeg.live.runtime import Runtime
-from rtmeg.outputs.recorder import Recorder
 from rtmeg.study.protocol import ProtocolRun
 from rtmeg.study.readiness import refuse_unready
 from rtmeg.study.sham import Yoke, gets_sham
@@ -33,12 +37,11 @@ class Conductor:
             if settings.sham:  # everyone waits for the file, and is refused alike
                 sham, yoke = gets_sham(settings.sham.seed, participant), Yoke(settings)
                 yoke = yoke if sham else None
-            own = self._record(participant) if settings.record else None
-            with runtime.lock:
+            with self._recording(settings, participant):
                 last, outputs = runtime.protocol, runtime.outputs
                 actions = Actions(engine, outputs, runtime.protocol_frozen, by_protocol=True)
                 run = ProtocolRun(engine, outputs, actions, runtime.notes, participant, yoke)
-                runtime.protocol, runtime.protocol_recorder = run, own
+                runtime.protocol = run
                 run.begin(runtime.counters.last_timestamp or 0.0)
                 if last and last.participant != participant and (kept := run.inherited):
                     runtime.notes.report(
@@ -46,16 +49,25 @@ class Conductor:
                         f"{listing(kept)}. End it, unless that is meant for this person."
                     )
 
-    def _record(self, participant: str) -> Recorder | None:
+    @contextlib.contextmanager
+    def _recording(self, settings: ProtocolSettings, participant: str) -> Iterator[None]:
+        """Holds the service's lock, from the first sample of the run's own file."""
         runtime, outputs = self._runtime, self._runtime.outputs
-        with runtime.lock:
-            if last := runtime.protocol_recorder:
-                last.stop()
-            if outputs.recorder and outputs.recorder.active:
-                return None
+        if not settings.record:
+            with runtime.lock:
+                outputs.end_run_recording()
+                yield
+            return
+        seconds = sum(period.duration_s for period in settings.plan)
+        _require_room(runtime.config.record.folder, seconds * outputs.bytes_per_s())
         name = portable(f"{participant or 'run'}-{datetime.now():%Y%m%d-%H%M%S}", "participant")
-        outputs.start_recording(runtime.lock, name)
-        return outputs.recorder
+        with outputs.run_recording(runtime.lock, name) as left:
+            if left:
+                runtime.notes.report(
+                    f"The run has a file of its own. {left.name} ends here, and that recording "
+                    "goes on in a new file after the run."
+                )
+            yield
 
     def pause(self) -> None:
         with self._runtime.lock:
@@ -73,3 +85,11 @@ class Conductor:
         if not (run := self._runtime.protocol) or run.state not in states:
             raise ConflictError(f"no run is {' or '.join(states)}.")
         return run
+
+
+def _require_room(folder: Path, needed: float) -> None:
+    with contextlib.suppress(OSError):  # opening the file will tell what is wrong with the folder
+        existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+        if (free := shutil.disk_usage(existing).free) < needed:
+            message = f"the run needs {needed / 1e6:.0f} MB, and {folder} has {free / 1e6:.0f} MB"
+            raise ConflictError(f"{message} free. Make room.", "record.folder")

@@ -89,7 +89,11 @@ class RewardStage(Refittable, Resettable):
         self._threshold, self._spread = self._settings.level, 0.0
         self._row = np.array([0, self._threshold or 0, 0.5, 0, 0.0])
         self._position = self._run = self._passed = self._judged = 0
-        self._was_frozen = self.frozen
+        self._was_frozen, self._seeking = self.frozen, False
+
+    def succeed(self, old: Refittable) -> None:
+        super().succeed(old)
+        self._seeking = self.frozen  # until it has a threshold and a scale to hold
 
     def process(self, block: SampleBlock) -> SampleBlock:
         values, parts = block.data[:, self._column], []
@@ -100,7 +104,7 @@ class RewardStage(Refittable, Resettable):
         ticks = range(self._tick - self._position % self._tick, len(values), self._tick)
         for start, stop in pairwise([0, *ticks, len(values)]):
             parts.append(self._compare(values[start:stop]))
-            if not self.frozen:
+            if self._seeking or not self.frozen:
                 self._position += stop - start
                 if self._position % self._tick == 0:
                     self._adapt(values[stop - 1])
@@ -131,7 +135,7 @@ class RewardStage(Refittable, Resettable):
         if self._position % (TICKS * self._tick) or not enough or not self._values:
             return
         values = np.sort(self._values)
-        self._spread = float(values.std())
+        self._spread, self._seeking = float(values.std()), False
         if settings.rule == "percentile" or self._threshold is None:
             self._threshold = float(values[:: -self._sign][int(settings.share * len(values))])
         elif settings.rule == "staircase" and self._judged >= settings.step_s * sfreq:

@@ -34,7 +34,7 @@ from rtmeg.geometry.model import FOLLOWED_M
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.geometry.tracking.locator import Locator
 from rtmeg.geometry.tracking.position import Position
-from rtmeg.geometry.tracking.status import head_warnings
+from rtmeg.geometry.tracking.status import compensation_warnings, head_warnings
 from rtmeg.geometry.tracking.tracker import HeadJob, Outcome, make_locator
 from rtmeg.limits import ABSURD
 from rtmeg.quality.bad_channels import Diagnosis
@@ -170,7 +170,7 @@ class Engine:
 
     def _compare_head(self) -> None:
         tracker = self.tree.tracker
-        moved = tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
+        moved = tracker.following and tracker.distance(self.geometry.sensors.pose) >= FOLLOWED_M
         self._behind = moved or self.geometry.outgrown
 
     def flush(self, staying: Tree | None = None) -> Iterator[dict[str, SampleBlock]]:
@@ -199,9 +199,11 @@ class Engine:
         hasty = urgent and now - self._diagnosed < DIAGNOSE_S
         if not hasty:
             self._diagnosed = now
+        for each in self._refittable:
+            each.owe()
         job = self._job(self.tree, skip_diagnosis=hasty)
         for each in self._refittable:
-            each.forced = each.forgetful = False
+            each.owed, each.forced, each.forgetful = (each.forced, each.forgetful), False, False
         return job
 
     def prepare(self, config: Config, auxiliary: Layout | None = None) -> Tree:
@@ -240,9 +242,8 @@ class Engine:
         if job.fitting.proposal:
             self._adopt(job.tree)
         elif job.tree is not self.tree:
-            for _, snapshot, stage in stages:  # what was asked for is still owed
-                stage.forced |= snapshot.forced
-                stage.forgetful |= snapshot.forgetful
+            for each in self._refittable:
+                each.owe()
             return
         if (result.history.settled and not self.history.settled) or self.refusal:
             self.history, self.refusal = (
@@ -261,20 +262,20 @@ class Engine:
             self.tree.tracker.followed(self.geometry.sensors.pose)
             self._compare_head()
         self.screen.install(result.diagnosis.predictor, result.bads)
-        for name, (trainee, _) in job.trainings.items():
-            trainee.error = result.errors.get(name)
-            if trained.get(name) is not None:
-                trainee.trained(trained[name])
+        job.hand_over(trained, result.errors)
         for name, snapshot, stage in stages:
             old, stage.error = snapshot.fit, result.errors.get(name)
             if not (fit := result.fits.get(name)):
                 continue
             other_bads = old is not None and old.whitener is not fit.whitener
-            owed = snapshot.forced or name in result.followed
+            loaded = stage.frozen and stage.fit is not old  # while the refit ran
+            owed = (snapshot.forced or name in result.followed) and not loaded
             if owed or other_bads or not stage.frozen or not old or old.warming_up:
                 if stage.frozen and other_bads:
                     self._flow.changed.add(name)
                 stage.install(fit, snapshot.position)
+                if snapshot.forced and not job.fitting.proposal:
+                    stage.owed = False, False
                 self._durations[name] = result.durations.get(name)
 
     def succeed(self, old: "Engine") -> None:
@@ -288,8 +289,8 @@ class Engine:
             if (old := self.tree.nodes.get(name)) and old is not node:
                 node.stage.revision = old.stage.revision + 1
                 self._flow.changed.add(name)
-                if isinstance(node.stage, SpatialStage) and isinstance(old.stage, SpatialStage):
-                    node.stage.frozen = old.stage.frozen
+                if isinstance(node.stage, Refittable) and isinstance(old.stage, Refittable):
+                    node.stage.succeed(old.stage)
         for name, node in self.tree.nodes.items():
             if tree.nodes.get(name) is not node:
                 node.stage.close()
@@ -360,6 +361,7 @@ class Engine:
         found = [*self.tree.geometry.head.warnings, *filter(None, [self.diagnosis.warning])]
         found += filter(None, [self.stall()])
         found += [*self.history.warnings(), *baseline_warnings(self.tree)]
+        found += compensation_warnings(self.tree.tracker, bool(self.history.filtered_rank))
         found += head_warnings(self.tree.tracker, self.tree.reference, self.tree.config.head)
         return found + reporting.stream_warnings(self.tree)
 

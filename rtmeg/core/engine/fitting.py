@@ -78,7 +78,7 @@ class Fitting:
         """Whether it refits only what a movement of the head has made stale, if anything."""
         self._time, self._skip_diagnosis = time, skip_diagnosis or following
         self._geometry, self._pose = geometry, tree.tracker.position.pose
-        self._tracking, self._marked = tree.tracker.tracking, tree.marked
+        self._tracking, self._marked = tree.tracker.following, tree.marked
         self._window_s, self._search = tree.config.refit.window_s, tree.config.input.screen
         self._diagnosis, self._history = diagnosis, history
         self._failing = {

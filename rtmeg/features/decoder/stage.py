@@ -15,7 +15,7 @@ from rtmeg.arrays import Array
 from rtmeg.config.base import Location, Text, problem
 from rtmeg.config.stream import Band
 from rtmeg.core import filters
-from rtmeg.core.abilities import Arrays, Cued, Keeping, Trainable, TrainingJob
+from rtmeg.core.abilities import Arrays, Cued, Keeping, Refittable, Trainable, TrainingJob
 from rtmeg.core.block import HEAD_MOVED, NO_MODEL, UNRELIABLE, WARMING_UP, Layout, SampleBlock
 from rtmeg.core.stage import Context, Method, Report
 from rtmeg.core.temporal import TemporalStage, below_nyquist, feature_layout
@@ -125,6 +125,9 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         self._training: Training | None = None
         self._used, self.frozen, self._loaded = 0, False, False
 
+    def succeed(self, old: Refittable) -> None:
+        """It freezes itself, once it has a model."""
+
     def _load(self) -> None:
         assert self._settings.model
         arrays, texts = read_arrays(self._settings.model, "model")
@@ -232,9 +235,9 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
 
     def restore(self, arrays: Arrays) -> None:
         model = Classifier(*(arrays[key] for key in Classifier._fields))
-        size, classes = len(model.weights), len(self.layout.channels)
+        size, classes = len(np.atleast_1d(model.weights)), len(self.layout.channels)
         shapes = (len(self._source.channels), size), (size, classes), (classes,)
-        if tuple(each.shape for each in model) != shapes:
+        if tuple(each.shape for each in model) != shapes or not size or arrays["accuracy"].ndim:
             raise ValueError("it is for other channels or classes")
         if not np.array_equal(arrays["band_hz"], self._settings.band_hz):
             raise ValueError("it is for another band")

@@ -97,18 +97,13 @@ class EnvelopeStage(ScoredStage, Trainable):
 
     def training_job(self) -> TrainingJob | None:
         least = min(self._segment // 2, self._rows.maxlen or 0)
-        if (self.frozen and not self.forced) or len(self._rows) < least:
+        if (self.frozen and self._fitted and not self.forced) or len(self._rows) < least:
             return None
-        rows, forced = list(self._rows), self.forced
-        return lambda bads: (
-            self._fit(cfir.spectrum(np.array(rows), self._rate, self._segment)),
-            forced,
-        )
+        rows = list(self._rows)
+        return lambda bads: self._fit(cfir.spectrum(np.array(rows), self._rate, self._segment))
 
-    def trained(self, outcome: tuple[Array, bool]) -> None:
-        taps, forced = outcome
-        if forced or not self.frozen:
-            self._install(taps)
+    def trained(self, outcome: Array) -> None:
+        self._install(outcome)
 
     def _install(self, taps: Array) -> None:
         self._taps, self._fitted = taps, True
@@ -119,9 +114,9 @@ class EnvelopeStage(ScoredStage, Trainable):
         return {"real": self._taps.real, "imaginary": self._taps.imag} if self._fitted else None
 
     def restore(self, arrays: Arrays) -> None:
-        if (taps := arrays["real"] + 1j * arrays["imaginary"]).shape != self._taps.shape:
+        if {arrays["real"].shape, arrays["imaginary"].shape} != {self._taps.shape}:
             raise ValueError("its filter is for another band, delay or rate")
-        self._install(taps)
+        self._install(arrays["real"] + 1j * arrays["imaginary"])
 
 
 METHOD = Method(Envelope, EnvelopeStage, BaselineReport)

@@ -60,6 +60,20 @@ def head_status(tracker: Tracker, reference: Array | None, settings: Head) -> He
     )
 
 
+def compensation_warnings(tracker: Tracker, after_sss: bool) -> list[str]:
+    if tracker.following and after_sss:
+        return [
+            "The data have been through SSS. If that compensated the head's movement, set "
+            'head.tracking = "off", or the movement counts twice.'
+        ]
+    if tracker.tracking and not tracker.following:
+        return [
+            "SSS has compensated the movement or moved the data to one head position, so the "
+            "positions are only reported, and no operator follows them."
+        ]
+    return []
+
+
 def head_warnings(tracker: Tracker, reference: Array | None, settings: Head) -> list[str]:
     if not tracker.tracking and reference is None:
         return []

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.geometry.compensation import at_one_position
 from rtmeg.geometry.head import HeadModel, fit_sphere
 from rtmeg.geometry.pose import applied, read_positions, shift
 from rtmeg.geometry.tracking.chpi import CoilLocator
@@ -67,6 +68,8 @@ class Tracker:
 
     def __init__(self, head: HeadModel, locator: Locator | None) -> None:
         self.locator, self.tracking = locator, locator is not None
+        self.following = self.tracking and not at_one_position(head.sensors)
+        """Whether the fields move with the head, so that the operators have to."""
         self.position = Position(
             head.sensors.pose, 0.0, coils=(0.0,) * (locator.coils if locator else 0)
         )
@@ -127,7 +130,7 @@ class Tracker:
 
     def followed(self, pose: Array) -> None:
         """The operators are now those for this pose."""
-        self._operators, self._lagging = pose, self.distance(pose) > FAST_M
+        self._operators, self._lagging = pose, self.following and self.distance(pose) > FAST_M
 
     def distance(self, pose: Array) -> float:
         """Of the brain from where it would be at `pose`, in metres."""

@@ -39,8 +39,11 @@ class SssRecord:
         settings, sensors = self.settings, self.head.sensors
         internal, external = (_vendors_order(n) for n in (settings.int_order, settings.ext_order))
         components = np.isin(np.r_[internal, len(internal) + external], self.kept).astype("i4")
+        job = FIFF.FIFFV_SSS_JOB_VIRT if settings.destination else FIFF.FIFFV_SSS_JOB_FILTER
+        if settings.movement_compensation and self.head.settings.tracking != "off":
+            job = FIFF.FIFFV_SSS_JOB_MOVEC_QUA
         sss = {
-            "job": FIFF.FIFFV_SSS_JOB_FILTER,
+            "job": job,
             "frame": FIFF.FIFFV_COORD_HEAD if info["dev_head_t"] else FIFF.FIFFV_COORD_DEVICE,
             "origin": self.head.origin.astype("f4"),
             "in_order": settings.int_order,
