@@ -2,9 +2,9 @@
 
 import contextlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import mne
 import numpy as np
@@ -64,7 +64,11 @@ def parts_of(path: Path) -> list[Path]:
 def parts_for(path: Path, values: int) -> list[Path]:
     """The files that a recording of so many values needs at least, as MNE names them."""
     further = range(1, 1 + 4 * values // SPLIT_BYTES)
-    return [path, *(path.with_name(f"{path.stem}-{number}{path.suffix}") for number in further)]
+    return [path, *(_part(path, number) for number in further)]
+
+
+def _part(path: Path, number: int) -> Path:
+    return path.with_name(f"{path.stem}-{number}{path.suffix}")
 
 
 def targets(staging: Staging, folder: Path, names: Collection[str]) -> dict[str, Path]:
@@ -118,26 +122,47 @@ class FifContent:
         raw = mne.io.RawArray(np.array(data, float), self.info, self.first_sample, verbose="error")
         return annotated(raw, self.annotations)
 
-    def save(self, staging: Staging, path: Path, anonymize: bool = False) -> list[str]:
-        """Returns a warning for each kind of text that had to be replaced."""
+    def respelt(self, names: Mapping[str, str], texts: Mapping[str, str]) -> Self:
+        """With other names for some channels, and other texts for some annotations."""
         info = self.info.copy()
-        names = replacements(info.ch_names, "ascii")
-        texts = replacements((each.text for each in self.annotations), "latin-1")
+        if names:
+            mne.rename_channels(info, names, verbose="error")
         annotations = [_respelt(each, names, texts) for each in self.annotations]
+        return replace(self, info=info, annotations=annotations)
+
+    def storable(self) -> tuple[Self, list[str]]:
+        """As FIF can hold it, with a warning for each kind of text that had to be replaced."""
+        names = replacements(self.info.ch_names, "ascii")
+        texts = replacements((each.text for each in self.annotations), "latin-1")
+        return self.respelt(names, texts), respelling_warnings("FIF", names, texts)
+
+    def save(
+        self, staging: Staging, path: Path, anonymize: bool = False, bids: bool = False
+    ) -> list[str]:
+        """Returns the warnings of `storable`. With `bids`, the parts are named `split-NN`."""
+        content, warnings = self.storable()
+        info, staged = content.info, staging.path(path)
+        naming = "bids" if bids and staged.name == path.name else "neuromag"  # not so for a link
         with mne.use_log_level("error"):
-            if names:
-                mne.rename_channels(info, names)
             if anonymize:
                 _anonymize(info)
-            raw = annotated(_Lazy(info, self.read, self.first_sample, self.n_samples), annotations)
-            raw.save(staging.path(path), split_size=SPLIT_BYTES, overwrite=True)
-        for earlier in parts_of(path)[1:]:
-            staging.remove(earlier)
-        return [
-            f"FIF cannot hold some {kind}: {listing([f'{a!r} is {b!r}' for a, b in new.items()])}."
-            for kind, new in (("channels' names", names), ("markers' texts", texts))
-            if new
-        ]
+            raw = _Lazy(info, self.read, self.first_sample, self.n_samples)
+            annotated(raw, content.annotations)
+            raw.save(staged, split_size=SPLIT_BYTES, split_naming=naming, overwrite=True)
+        for number, earlier in enumerate(parts_of(path)[1:], 1):
+            if earlier.name == _part(path, number).name:  # a copy names its original's parts
+                staging.remove(earlier)
+        return warnings
+
+
+def respelling_warnings(
+    format: str, names: Mapping[str, str], texts: Mapping[str, str]
+) -> list[str]:
+    return [
+        f"{format} cannot hold some {kind}: {listing([f'{a!r} is {b!r}' for a, b in new.items()])}."
+        for kind, new in (("channels' names", names), ("markers' texts", texts))
+        if new
+    ]
 
 
 def _anonymize(info: mne.Info) -> None:
@@ -154,4 +179,6 @@ def _respelt(old: Annotation, names: Mapping[str, str], texts: Mapping[str, str]
     new = old._replace(channels=tuple(names.get(name, name) for name in old.channels))
     if old.text not in texts:
         return new
-    return new._replace(text=texts[old.text], extras=(*old.extras, ("original", old.text)))
+    extras = dict(old.extras)
+    extras.setdefault("original", old.text)
+    return new._replace(text=texts[old.text], extras=tuple(extras.items()))
