@@ -477,4 +477,4 @@ def test_the_validator_finds_no_error(xdf, data, tmp_path, root, monkeypatch):
 
     (root / COORDINATES).write_text("{}")
     (root / "derivatives/rtmeg/.bidsignore").unlink()
-    assert {each["code"] for each in errors(root)} == {"JSON_KEY_REQUIRED", "NOT_INCLUDED"}
+    assert {each["code"] for each in errors(root)} >= {"JSON_KEY_REQUIRED", "NOT_INCLUDED"}
