@@ -10,16 +10,23 @@ from rtmeg.cli.terminal import conclude
 from rtmeg.files import fif
 from rtmeg.files.atomic import Staging
 from rtmeg.files.bids import Dataset, Entities
+from rtmeg.files.events import Choice
 from rtmeg.geometry.pose import POSITIONS
 
 Writers = dict[Path, Callable[[Path], None]]
 
 
 def run_export(
-    path: Path, out: Path, overwrite: bool, whole: bool, anonymize: bool, bids: Entities | None
+    path: Path,
+    out: Path,
+    overwrite: bool,
+    whole: bool,
+    anonymize: bool,
+    bids: Entities | None,
+    choice: Choice | None = None,
 ) -> None:
     with contextlib.ExitStack() as stack:
-        dataset = Dataset(out, bids, overwrite, anonymize) if bids else None
+        dataset = Dataset(out, bids, overwrite, anonymize, choice) if bids else None
         if dataset:
             stack.callback(dataset.close)
         exported = stack.enter_context(contextlib.closing(Export(path)))

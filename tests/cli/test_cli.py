@@ -177,3 +177,18 @@ def test_the_client_imports_only_numpy_and_pyzmq():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"mne", "scipy", "pylsl", "pydantic", "fastapi", "rich"} & set(loaded)
     assert np.__name__ in loaded
+
+
+@pytest.mark.parametrize(("words", "status"), [(["--version"], 0), (["check", "none.toml"], 1)])
+def test_the_end_is_orderly_while_a_thread_still_computes(words, status):
+    script = """
+import threading, numpy as np, scipy.fft
+from rtmeg.cli import main
+def work(x):
+    while True:
+        scipy.fft.rfft(x)
+threading.Thread(target=work, args=[np.ones((50, 1500))], daemon=True).start()
+main()
+"""
+    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
+    assert done.returncode == status and "rtmeg" in done.stdout + done.stderr

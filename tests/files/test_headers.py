@@ -243,7 +243,7 @@ def test_an_interpolated_channel_leaves_maxwell_filter_possible(sample, written)
 
 def test_a_header_with_odd_dates_can_be_anonymized(data, tmp_path):
     raw = vendor_recording(data, "ctf")[1]
-    FifContent(raw.info, lambda a, b: raw.get_data()[:, a:b].T, 10).save(
-        tmp_path / "a_raw.fif", True
-    )
+    with Staging() as staging:
+        content = FifContent(raw.info, lambda a, b: raw.get_data()[:, a:b].T, 10)
+        content.save(staging, tmp_path / "a_raw.fif", True)
     assert mne.io.read_info(tmp_path / "a_raw.fif")["meas_date"].year == 2000

@@ -16,7 +16,7 @@ from rtmeg.files.bids import scanner, shared, sidecars
 from rtmeg.files.bids.edited import as_json, read_json
 from rtmeg.files.bids.naming import Entities, RunNames, beside, existing_parts
 from rtmeg.files.bids.texts import MISSING, tabular
-from rtmeg.files.events import trigger_annotations
+from rtmeg.files.events import Choice, trigger_annotations
 from rtmeg.files.fif import FifContent
 from rtmeg.geometry.files import parts, read_raw
 
@@ -28,11 +28,18 @@ class Dataset:
     with one `Staging`. `close` comes after that has ended. Each `write_` returns its warnings.
     """
 
-    def __init__(self, root: Path, entities: Entities, overwrite: bool, anonymize: bool) -> None:
+    def __init__(
+        self,
+        root: Path,
+        entities: Entities,
+        overwrite: bool,
+        anonymize: bool,
+        choice: Choice | None,
+    ) -> None:
         self._raw = RunNames(root, entities)
         self.derived = RunNames(root / "derivatives" / "rtmeg", entities)
         self.input = self._raw.file("meg.fif")
-        self._overwrite, self._anonymize = overwrite, anonymize
+        self._overwrite, self._anonymize, self._choice = overwrite, anonymize, choice
         self._created: list[Path] = []
         self._parts: list[str] = []
         self._leftovers: set[Path] = set()
@@ -63,7 +70,7 @@ class Dataset:
             self._make(names.folder)
 
     def write_input(self, staging: Staging, content: FifContent, tracked: bool) -> list[str]:
-        triggers = trigger_annotations(content.info, content.read, content.n_samples)
+        triggers = trigger_annotations(content.info, content.read, content.n_samples, self._choice)
         content, warnings = tabular(replace(content, annotations=[*content.annotations, *triggers]))
         raw = self._save(staging, self.input, content)
         saved = parts(raw)
