@@ -68,6 +68,10 @@ class Source(Protocol):
         `SkippedError` in the place of samples that it knows to be missing.
         """
 
+    def waited(self) -> float:
+        """Seconds from when the sender told of the last `pull`'s samples until that returned."""
+        return 0.0
+
     def news(self) -> list[Marker | Notice]:
         """What has come besides samples since this was last asked."""
         return []

@@ -168,12 +168,13 @@ class Acquisition:
         intake.aligner, intake.finder.tolerance_s = runtime.aligner, settings.gap_tolerance_s
         counters.received += len(timestamps)
         counters.backlog = self._source.backlog()
+        arrival = now - self._source.waited()
         try:
             if counters.backlog > settings.max_backlog_s * intake.sfreq:
                 self._drop(intake, samples, timestamps)
             else:
                 for parts in intake.blocks(samples, timestamps):
-                    if not runtime.deliver(parts, now, intake.aligner):
+                    if not runtime.deliver(parts, arrival, intake.aligner):
                         intake.lose(len(parts["raw"].timestamps))
         except RtmegError as error:  # implausible amplitudes, which the next chunk may not have
             intake.refuse(timestamps)

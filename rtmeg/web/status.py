@@ -58,7 +58,10 @@ class InputStatus(Reply):
 
 
 class Latency(Reply):
-    """From a chunk's arrival to the publication of its last stream, over the last 1000 blocks."""
+    """From a chunk's arrival to the publication of its last stream, over the last 1000 blocks.
+
+    A FieldTrip buffer's chunk has arrived once the buffer tells of it, so its fetch counts too.
+    """
 
     median_ms: float
     p99_ms: float

@@ -12,13 +12,13 @@ from rtmeg.core.description import Description
 from rtmeg.inputs.fieldtrip import protocol
 from rtmeg.inputs.fieldtrip.bridges import NeuromagBridge
 from rtmeg.inputs.fieldtrip.protocol import BufferHeader, Event
-from rtmeg.inputs.fieldtrip.server import BufferServer
+from tests.inputs.buffers import ReferenceServer
 from tests.rig import simulated
 
 FLOAT = protocol.TYPES.index("f4")
 
 
-class Watched(BufferServer):
+class Watched(ReferenceServer):
     """It notes the commands, and passes its replies with samples through `spoil` once."""
 
     def __init__(self, *arguments):
@@ -37,7 +37,7 @@ class Watched(BufferServer):
 @pytest.fixture(scope="module")
 def buffer(tmp_path_factory):
     """A service, and the port on which one buffer after another serves it."""
-    with contextlib.closing(BufferServer(0)) as first:
+    with contextlib.closing(ReferenceServer(0)) as first:
         port = first.port
     config = f"[input]\nfieldtrip = '127.0.0.1:{port}'\nscreen = false"
     with serving(tmp_path_factory.mktemp("buffer"), config) as service:
@@ -163,7 +163,7 @@ def test_events_that_are_early_unreadable_or_left_by_a_flush(live, stack):
 def test_a_measurement_that_was_out_of_reach_is_joined_at_its_newest_sample(buffer, stack):
     (service, port), (scene, signal) = buffer, simulated()
     before = service.until(lambda status: "no FieldTrip buffer" in status["message"])["input"]
-    server = stack.enter_context(contextlib.closing(BufferServer(port, 2)))
+    server = stack.enter_context(contextlib.closing(ReferenceServer(port, 2)))
     with server._changed:
         server.begin(NeuromagBridge(Description.of_info("", scene.sensors.info)).header)
         server._header = replace(server._header, samples=600_000)

@@ -1,5 +1,6 @@
 """A connection to a buffer. It can only read, since the server may live in the scanner's bridge."""
 
+import contextlib
 import socket
 import struct
 import time
@@ -11,7 +12,10 @@ from rtmeg.inputs.fieldtrip import protocol
 from rtmeg.inputs.fieldtrip.protocol import BufferHeader, Event, MalformedError
 
 TIMEOUT_S = 3.0
-"""For a whole reply. The largest, a CTF header of 3 MB, takes a tenth of that at 100 Mbit/s."""
+"""For a reply to begin, and for each pause in it."""
+SLOWEST_BYTES_PER_S = 100_000
+"""A long reply gets the time that it needs at this speed: half a minute for CTF's 3 MB header."""
+QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 MOST_HEADER_BYTES, MOST_EVENT_BYTES = 32 << 20, 4 << 20
 
 
@@ -62,14 +66,15 @@ class Connection:
             raise MalformedError("a reply that is not a FieldTrip buffer's")
         if size > most:
             raise MalformedError(f"an oversized reply, of {size} bytes where {most} would do")
-        body = self._receive(size, deadline, begun=True)
+        body = self._receive(size, deadline + size / SLOWEST_BYTES_PER_S, begun=True)
         return body if answer == known[0] else None
 
     def _receive(self, size: int, deadline: float, begun: bool) -> bytes:
         parts: list[bytes] = []
         while size:
             # A process that was suspended must still find the reply that has been waiting for it.
-            self._socket.settimeout(max(0.1, deadline - time.monotonic()))
+            self._socket.settimeout(min(TIMEOUT_S, max(0.1, deadline - time.monotonic())))
+            self._acknowledge()
             if not (part := self._socket.recv(min(size, 1 << 20))):
                 if begun or parts:
                     raise MalformedError("a reply that was cut short")
@@ -77,3 +82,10 @@ class Connection:
             parts.append(part)
             size -= len(part)
         return b"".join(parts)
+
+    def _acknowledge(self) -> None:
+        """FieldTrip's server holds back a long reply's body until its prefix is acknowledged,
+        which Linux would put off for 40 ms. The option does not last, so each read sets it."""
+        if QUICKACK is not None:
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, QUICKACK, 1)

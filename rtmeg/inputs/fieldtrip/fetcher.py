@@ -5,6 +5,7 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,14 @@ class Reading:
         return same and 0 <= header.samples - self.stamped <= within_s * header.sfreq
 
 
+class Fetched(NamedTuple):
+    item: tuple[Array, Array] | Exception
+    after: int | None = None
+    """The number of the sample after it."""
+    announced: float = np.nan
+    """When the buffer told of these samples."""
+
+
 class Fetcher:
     """A thread that moves a buffer's samples into a queue, and stamps them as they arrive.
 
@@ -55,10 +64,7 @@ class Fetcher:
     """
 
     def __init__(self, name: str, connection: Connection, reading: Reading) -> None:
-        self.chunks: queue.SimpleQueue[tuple[tuple[Array, Array] | Exception, int | None]] = (
-            queue.SimpleQueue()
-        )
-        """Each with the number of the sample after it."""
+        self.chunks: queue.SimpleQueue[Fetched] = queue.SimpleQueue()
         self.news: deque[Marker | Notice] = deque(maxlen=10_000)
         self.queued = self.taken = 0
         self.polled = -np.inf
@@ -77,11 +83,11 @@ class Fetcher:
             with as_lost(self._name):
                 self._follow()
         except Exception as error:  # noqa: BLE001 - `pull` raises it on the block path's thread
-            self.chunks.put((error, None))
+            self.chunks.put(Fetched(error))
 
     def _follow(self) -> None:
         reading, heard = self._reading, -np.inf
-        self._fetch(reading.stamped)  # what a lost connection left
+        self._fetch(reading.stamped, clock.now())  # what a lost connection left
         while not self._stop.is_set():
             if self.queued - self.taken > BEHIND_S * reading.header.sfreq:
                 self._stop.wait(WAIT_S)
@@ -94,10 +100,13 @@ class Fetcher:
                 if now - heard > STALL_S:  # readers are not told of a new header
                     self._same_header()
                 reading.clock.arrived(samples, now, seen)
-                reading.stamped, heard = samples, now
-                self._fetch(samples)
+                reading.stamped = samples
+                self._fetch(samples, now)
+                heard = clock.now()  # the time that replies take is no silence
             if events > reading.events:
+                asked = clock.now()
                 self._fetch_events(events)
+                heard += clock.now() - asked
             self._stamp_events()
 
     def _counts(self, samples: int, seconds: float) -> tuple[int, int]:
@@ -139,7 +148,7 @@ class Fetcher:
         self._reading.ended = True
         return LostError(f"The buffer at {self._name} has a new header, or has been emptied.")
 
-    def _fetch(self, count: int) -> None:
+    def _fetch(self, count: int, announced: float) -> None:
         reading, (_, scale) = self._reading, self._reading.channels
         size = max(1, round(PIECE_S * reading.header.sfreq))
         start = max(reading.samples, count - round(BEHIND_S * reading.header.sfreq))
@@ -152,7 +161,8 @@ class Fetcher:
                 self._skip(start)
                 self.queued += len(block)
                 stamps = reading.clock.stamps(np.arange(start, stop))
-                self.chunks.put(((block if scale is None else block * scale, stamps), stop))
+                chunk = block if scale is None else block * scale, stamps
+                self.chunks.put(Fetched(chunk, stop, announced))
                 reading.samples = stop
             start = stop
         self._skip(start)
@@ -161,7 +171,7 @@ class Fetcher:
         if count := to - self._reading.samples:
             self._reading.samples = to
             text = f"The buffer at {self._name} overran: {count} samples were not read in time."
-            self.chunks.put((SkippedError(text, count), to))
+            self.chunks.put(Fetched(SkippedError(text, count), to))
 
     def _fetch_events(self, count: int) -> None:
         reading, events = self._reading, None

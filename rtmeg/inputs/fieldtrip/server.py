@@ -1,6 +1,8 @@
-"""A buffer on loopback that clients can only read. It behaves as FieldTrip's own server does."""
+"""A buffer on loopback that clients can only read. It answers as FieldTrip's own server does."""
 
 import contextlib
+import errno
+import os
 import socket
 import socketserver
 import struct
@@ -19,6 +21,8 @@ from rtmeg.inputs.fieldtrip.protocol import BufferHeader, Event
 KEPT_S = 60.0
 """Older samples are overwritten."""
 MOST_REQUEST_BYTES = 12
+ANSWER_S = 0.2
+"""A program on this machine accepts a connection within this time."""
 
 
 class BufferServer:
@@ -32,6 +36,7 @@ class BufferServer:
         self._fetched = 0
         self._clients: set[socket.socket] = set()
         try:
+            _refuse_busy(port)
             self._listener = _Listener(("127.0.0.1", port), lambda client, *_: self._serve(client))  # type: ignore[arg-type]
         except OSError as error:
             message = f"cannot serve on port {port} ({error.strerror}). Choose another."
@@ -75,7 +80,6 @@ class BufferServer:
     def _serve(self, client: socket.socket) -> None:
         self._clients.add(client)
         with contextlib.suppress(OSError, struct.error), client.makefile("rb") as requests:
-            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while prefix := requests.read(protocol.PREFIX_BYTES):
                 order = "<" if prefix[0] else ">"
                 version, command, size = struct.unpack(order + protocol.PREFIX, prefix)
@@ -85,10 +89,15 @@ class BufferServer:
                     f"{order}{min(size, MOST_REQUEST_BYTES) // 4}I",
                     requests.read(min(size, MOST_REQUEST_BYTES)),
                 )
-                client.sendall(self.reply(command, numbers, order))
+                self.send(client, self.reply(command, numbers, order))
                 if size > MOST_REQUEST_BYTES:  # it tries to write
                     break
         self._clients.discard(client)
+
+    def send(self, client: socket.socket, reply: bytes) -> None:
+        """At once and in one piece, whereas FieldTrip's server lets a long reply wait."""
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.sendall(reply)
 
     def reply(self, command: int, numbers: tuple[int, ...], order: str) -> bytes:
         with self._changed:
@@ -127,7 +136,16 @@ class BufferServer:
 
 
 class _Listener(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = os.name == "posix"  # on Windows it would share a port that is in use
+    daemon_threads = True
+
+
+def _refuse_busy(port: int) -> None:
+    """Windows and macOS let a server on loopback take the clients of one on all addresses."""
+    with socket.socket() as probe:
+        probe.settimeout(ANSWER_S)
+        if port and not probe.connect_ex(("127.0.0.1", port)):
+            raise OSError(errno.EADDRINUSE, "Address already in use")
 
 
 def _held(numbers: tuple[int, ...], count: int, kept: int) -> range | None:

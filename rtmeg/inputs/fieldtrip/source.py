@@ -39,7 +39,7 @@ class FieldTripSource(Source):
         self._header: BufferHeader | None = None
         self._tried = self._looked = self._polled = -np.inf
         """When it last tried to connect, knew the buffer's state, and saw its counts."""
-        self._pulled = 0
+        self._pulled, self._waited = 0, 0.0
 
     def connect(self) -> Description:
         time.sleep(max(0, self._tried + RETRY_S - clock.now()))
@@ -83,14 +83,18 @@ class FieldTripSource(Source):
     def pull(self, timeout: float) -> tuple[Array, Array]:
         assert self._fetcher
         try:
-            item, after = self._fetcher.chunks.get(timeout=timeout)
+            item, after, announced = self._fetcher.chunks.get(timeout=timeout)
         except queue.Empty:
             return np.zeros((0, 0)), np.zeros(0)
         self._pulled = self._pulled if after is None else after
         if isinstance(item, Exception):
             raise item
         self._fetcher.taken += len(item[1])
+        self._waited = clock.now() - announced
         return item
+
+    def waited(self) -> float:
+        return self._waited
 
     def news(self) -> list[Marker | Notice]:
         news = self._fetcher.news if self._fetcher else deque()
