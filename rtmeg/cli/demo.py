@@ -1,4 +1,4 @@
-"""`rtmeg demo`: a simulated patient, through real LSL, into the service."""
+"""`rtmeg demo`: a simulated patient, through real LSL or a buffer, into the service."""
 
 import contextlib
 import logging
@@ -10,11 +10,13 @@ import threading
 import time
 import webbrowser
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Group, RenderableType
 from rich.live import Live
 
+from rtmeg import liblsl
 from rtmeg.cli.messages import unblocked_messages
 from rtmeg.cli.setups import setup_folder
 from rtmeg.cli.signals import IMPATIENT
@@ -22,10 +24,14 @@ from rtmeg.cli.terminal import console, table
 from rtmeg.config.loading import load_config, patch_config
 from rtmeg.config.model import Config
 from rtmeg.errors import RtmegError
+from rtmeg.files.fif import stream_info
 from rtmeg.files.text_files import read_text
+from rtmeg.inputs.fieldtrip.bridges import NeuromagBridge
+from rtmeg.inputs.fieldtrip.server import BufferServer
 from rtmeg.inputs.lsl_scope import set_scope
+from rtmeg.inputs.registry import check_lsl
 from rtmeg.live.service import Service
-from rtmeg.outputs.player import Chunk, Player
+from rtmeg.outputs.player import BufferPlayer, Chunk, Player
 from rtmeg.simulation.patient import Patient
 from rtmeg.web.status import Status, status
 
@@ -54,11 +60,13 @@ def run_demo(
     path = DEFAULT if setup is None else setup / "service.toml" if setup.is_dir() else setup
     folder = path.absolute().parent if own else Path.cwd()  # nothing is written into the package
     config, name = load_config(path, folder), f"rtmeg-demo-{os.getpid()}"
+    if speed != 1:  # a buffer has no timestamps, so its samples are timed by their arrival
+        liblsl.require("--speed")
     print("Simulating a patient and building the operators...")
     patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
-    set_scope()  # liblsl reads its configuration when the first outlet is made
-    player = Player(patient.description, markers=True)  # outlives the service, which reads it
-    config = _for_simulator(config, name, folder, moves)  # last, so that its ports are still free
+    player, source = _sender(patient)  # outlives the service, which reads it
+    config = _for_simulator(config, source, folder, moves)  # last, so that its ports are still free
+    check_lsl(config)
     service = Service(config, folder, patient, IMPATIENT, read_text(path))
     with unblocked_messages(), service, _playing(player, patient, speed, service):
         address = service.runtime.outputs.publisher.address
@@ -78,13 +86,22 @@ def run_demo(
     return 0
 
 
-def _for_simulator(config: Config, name: str, folder: Path, moves: bool) -> Config:
+def _sender(patient: Patient) -> tuple[Player | BufferPlayer, dict[str, object]]:
+    """What sends the patient's samples, and the keys of `[input]` that read them."""
+    sent = patient.description
+    if liblsl.available():
+        set_scope()  # liblsl reads its configuration when the first outlet is made
+        return Player(sent, markers=True), {"lsl": sent.name, "markers": [f"{sent.name}-markers"]}
+    print("The LSL library is missing, so the samples go through a FieldTrip buffer.")
+    bridge, server = NeuromagBridge(replace(sent, info=stream_info(sent))), BufferServer(0)
+    return BufferPlayer(bridge, server), {"fieldtrip": f"127.0.0.1:{server.port}"}
+
+
+def _for_simulator(config: Config, source: dict[str, object], folder: Path, moves: bool) -> Config:
     """The config with the simulator as its input, on loopback, and on ports that are free."""
     port = config.publish.zmq.rpartition(":")[2]
-    source = dict.fromkeys(config.input.model_fields_set)
-    source |= {"lsl": name, "markers": [f"{name}-markers"], "wait_s": 30}
     patch = {
-        "input": source,
+        "input": dict.fromkeys(config.input.model_fields_set) | source | {"wait_s": 30},
         "head": {"tracking": "chpi" if moves else None, "positions": None},
         "publish": {"zmq": f"tcp://127.0.0.1:{_free(int(port) if port.isdecimal() else 0) or '*'}"},
         "control": {"host": None, "port": _free(config.control.port)},
@@ -100,7 +117,9 @@ def _free(port: int) -> int:
 
 
 @contextlib.contextmanager
-def _playing(player: Player, patient: Patient, speed: float, service: Service) -> Iterator[None]:
+def _playing(
+    player: Player | BufferPlayer, patient: Patient, speed: float, service: Service
+) -> Iterator[None]:
     stop, runtime, sfreq = threading.Event(), service.runtime, patient.description.sfreq
 
     def chunks() -> Iterator[Chunk]:

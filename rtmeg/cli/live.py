@@ -7,6 +7,7 @@ from rtmeg.cli.messages import unblocked_messages
 from rtmeg.cli.signals import IMPATIENT
 from rtmeg.config.loading import load_config
 from rtmeg.files.text_files import read_text
+from rtmeg.inputs.registry import check_lsl
 from rtmeg.live.service import Service
 
 log = logging.getLogger(__name__)
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 def serve(path: Path) -> None:
     config, folder = load_config(path), path.absolute().parent
+    check_lsl(config)
     service = Service(config, folder, impatient=IMPATIENT, text=read_text(path))
     with unblocked_messages(), service:
         runtime = service.runtime

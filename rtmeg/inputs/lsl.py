@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-import pylsl.util
 
+from rtmeg import liblsl
 from rtmeg.arrays import Array
 from rtmeg.config.sections import Input
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError, listing, refuse_excess
 from rtmeg.files.header import parse
-from rtmeg.inputs.lsl_landing import Landing
+from rtmeg.inputs.lsl_landing import Landing, gone_errors
 from rtmeg.inputs.lsl_scope import set_scope
 from rtmeg.inputs.source import AbsentError, LostError, Source
 
-GONE = (pylsl.util.LostError, pylsl.util.TimeoutError)
 TIMEOUT_S = 3.0
 """liblsl's calls wait for ever by default. A sender on a lab's network answers in milliseconds."""
 SEARCH_S = 0.7
@@ -44,7 +43,7 @@ class Listing(NamedTuple):
 
 def _visible(wait_s: float = SEARCH_S) -> list[Any]:
     """The short headers of all streams in reach."""
-    return sorted(pylsl.resolve_streams(wait_s), key=lambda found: found.name())
+    return sorted(liblsl.require().resolve_streams(wait_s), key=lambda found: found.name())
 
 
 def survey(wait_s: float) -> list[Listing]:
@@ -59,7 +58,9 @@ class Inlet:
 
     def __init__(self, found: Any) -> None:
         refuse_excess(found.name(), found.channel_count(), found.nominal_srate(), "input.lsl")
-        self._inlet = pylsl.StreamInlet(found, max_buflen=BUFFER_S, recover=False, as_numpy=True)
+        self._inlet = liblsl.require().StreamInlet(
+            found, max_buflen=BUFFER_S, recover=False, as_numpy=True
+        )
         self._local = found.hostname() == socket.gethostname()
         self._offset = 0.0
         self._queue: deque[tuple[Array, Array]] = deque()
@@ -68,7 +69,7 @@ class Inlet:
         try:
             header = self._inlet.info(TIMEOUT_S).as_xml()
             self.description: Description = parse(ElementTree.fromstring(header))
-        except GONE as error:
+        except gone_errors() as error:
             raise LostError from error
         except ElementTree.ParseError as error:
             message = f"the header of '{found.name()}' is not valid XML ({error}). Mend the source."
@@ -83,14 +84,14 @@ class Inlet:
             self._inlet.open_stream(TIMEOUT_S)
             if not self._local:
                 self._offset = self._inlet.time_correction(TIMEOUT_S)
-        except GONE as error:
+        except gone_errors() as error:
             raise LostError from error
 
     def synchronise(self) -> float:
         """Take liblsl's latest estimate of the clock offset, if it has one; return the change."""
         try:
             offset = self._inlet.time_correction(0.0)
-        except GONE:  # `pull` reports a loss, after the last samples
+        except gone_errors():  # `pull` reports a loss, after the last samples
             return 0.0
         # A sender on this machine shares the clock, and the estimate would only add noise.
         before, self._offset = self._offset, 0.0 if self._local and abs(offset) < 0.005 else offset
@@ -102,7 +103,7 @@ class Inlet:
             try:
                 while self._take(0.0 if self._queue else timeout):
                     pass
-            except GONE:
+            except gone_errors():
                 self._gone = True
         if self._queue:
             self._queued -= len(self._queue[0][1])
@@ -145,6 +146,7 @@ class LslSource(Source):
     """The `Source` for the one stream that is named `input.lsl`."""
 
     def __init__(self, settings: Input) -> None:
+        liblsl.require("input.lsl")
         self.name = settings.lsl or ""
         self._reach = set_scope(settings.scope, settings.peers)
         self._inlet: Inlet | None = None

@@ -8,8 +8,8 @@ import ctypes
 from typing import Any
 
 import numpy as np
-import pylsl
 
+from rtmeg import liblsl
 from rtmeg.arrays import Array
 
 REST_S = 2e-4
@@ -17,6 +17,12 @@ REST_S = 2e-4
 as a chunk that is taken in two parts costs twice the time."""
 MOST_PLACES = 500
 """Arguments are kept for this many stretches of rows, as they take as long to make as a pull."""
+
+
+def gone_errors() -> tuple[type[Exception], ...]:
+    """What pylsl raises when a sender has gone, or does not answer."""
+    util = liblsl.require().util
+    return util.LostError, util.TimeoutError
 
 
 class Landing:
@@ -58,8 +64,8 @@ class Landing:
         if not self._error.value:
             return start + values // int(self._samples.shape[1])
         try:
-            pylsl.util.handle_error(self._error)
-        except (pylsl.util.LostError, pylsl.util.TimeoutError):
+            liblsl.require().util.handle_error(self._error)
+        except gone_errors():
             self.gone = True
         return int(np.count_nonzero(self._stamps))
 

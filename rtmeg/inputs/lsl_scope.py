@@ -1,11 +1,11 @@
 """How far LSL's discovery reaches."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import pylsl
-
+from rtmeg import liblsl
 from rtmeg.errors import RtmegError, listing
 
 CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
@@ -39,8 +39,23 @@ def set_scope(scope: str = "machine", peers: Sequence[str] = ()) -> str:
     """Limit discovery, before any other use of LSL. Returns a sentence on how far it reaches."""
     if path := own_config():
         return f"Discovery follows your LSL configuration, {path}."
-    pylsl.set_config_content(scope_config(scope, peers))
+    if liblsl.available():
+        _configure(scope_config(scope, peers))
     if scope == "lab":
         return "Discovery covers the lab's network."
     reach = f"this machine and {listing(peers)}" if peers else "this machine"
     return f'Discovery covers only {reach}; input.scope = "lab" or input.peers widens it.'
+
+
+def _configure(text: str) -> None:
+    pylsl = liblsl.require()
+    try:
+        pylsl.set_config_content(text)
+    except NotImplementedError:  # before 1.17.7, liblsl takes its configuration only from a file
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "lsl_api.cfg")).write_text(text, "utf-8")
+            os.environ["LSLAPICFG"] = str(path)
+            try:
+                pylsl.protocol_version()  # it reads the file now, and never again
+            finally:
+                del os.environ["LSLAPICFG"]

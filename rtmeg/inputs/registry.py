@@ -3,6 +3,8 @@
 import contextlib
 from collections.abc import Callable
 
+from rtmeg import liblsl
+from rtmeg.config.model import Config
 from rtmeg.config.sections import Input
 from rtmeg.core.description import Description
 from rtmeg.errors import RtmegError
@@ -28,6 +30,18 @@ def check_markers(settings: Input) -> None:
         if [settings.lsl, *settings.markers].count(name) > 1:
             cause = "the MEG stream" if name == settings.lsl else "listed twice"
             raise RtmegError(f"'{name}' is {cause}. Remove it there.", "input.markers")
+
+
+def check_lsl(config: Config) -> None:
+    """Refuse a config that uses LSL on a machine that lacks its library."""
+    uses = {
+        "input.lsl": config.input.lsl,
+        "input.markers": config.input.markers,
+        "head.tracking": config.head.tracking == "lsl",
+        "publish.lsl": config.publish.lsl,
+    }
+    if key := next(filter(uses.get, uses), None):
+        liblsl.require(key)
 
 
 def make_source(settings: Input) -> Source:

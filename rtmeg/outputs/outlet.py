@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import pylsl
-
+from rtmeg import liblsl
 from rtmeg.arrays import Array
 from rtmeg.core.description import Description
 from rtmeg.files.header import Element, describe
@@ -16,7 +15,7 @@ class Outlet:
     """A stream with full metadata. It listens on all interfaces, whatever the LSL scope."""
 
     def __init__(self, description: Description, kind: str = "MEG", **notes: object) -> None:
-        name, count = description.name, len(description.labels)
+        pylsl, name, count = liblsl.require(), description.name, len(description.labels)
         header = pylsl.StreamInfo(name, kind, count, description.sfreq, description.format, name)
         _copy(describe(description, **notes), header.desc())
         self._outlet = pylsl.StreamOutlet(header, max_buffered=BUFFER_S)

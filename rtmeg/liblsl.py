@@ -1,0 +1,30 @@
+"""pylsl, whose import fails on a machine that lacks the C library liblsl."""
+
+from typing import Any
+
+from rtmeg.errors import RtmegError
+
+_module: Any = None
+_cause = ""
+try:
+    import pylsl
+
+    _module = pylsl
+except (ImportError, RuntimeError, AttributeError) as error:  # the last for a library too old
+    _cause = str(error).split("\n")[0].split(". ")[0].rstrip(". ")
+
+
+def available() -> bool:
+    return _module is not None
+
+
+def require(key: str | None = None) -> Any:
+    """The module pylsl. `key` is the config key that asks for LSL."""
+    if _module is None:
+        raise RtmegError(
+            f"this needs LSL, but pylsl cannot load the library liblsl ({_cause}). Get it with "
+            "`conda install -c conda-forge liblsl`, or build it, and set PYLSL_LIB to the "
+            "library's file. A FieldTrip buffer works without it.",
+            key,
+        )
+    return _module
