@@ -1,6 +1,5 @@
 """The labels of a volume atlas."""
 
-import csv
 import re
 from pathlib import Path
 
@@ -9,12 +8,10 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.config.sections import Head
 from rtmeg.errors import RtmegError, listing, suggest
-from rtmeg.files.text_files import read_text
+from rtmeg.geometry.atlas_table import AtlasLabel, read_labels
 from rtmeg.geometry.files import reading
 from rtmeg.geometry.pose import applied
 
-NUMBER, NAME, SIDE = ("id", "index", "number", "value"), ("label", "name"), ("hemisphere", "hemi")
-"""Headings of a table's columns."""
 SIDES = {"left": "l", "lh": "l", "right": "r", "rh": "r"}
 
 
@@ -46,35 +43,6 @@ def _table(settings: Head) -> Path:
     raise RtmegError(message, "head.atlas_table")
 
 
-def _labels(path: Path) -> list[tuple[int, str, str]]:
-    """Number, name and side, from a table with headings or from lines of a number and a name."""
-    try:
-        lines = [line.strip() for line in read_text(path).split("\n")]
-    except RtmegError as error:
-        raise RtmegError(error.message, "head.atlas_table") from error
-    lines = [line for line in lines if line and not line.startswith("#")] or [""]
-    mark = next((mark for mark in "\t;," if mark in lines[0]), " ")
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=mark)]
-    rows = [list(filter(None, row)) for row in rows] if mark == " " else rows
-    headings = [cell.lower() for cell in rows[0]]
-    number, name, side = (
-        next((headings.index(word) for word in words if word in headings), usual)
-        for words, usual in ((NUMBER, 0), (NAME, 1), (SIDE, None))
-    )
-    assert number is not None and name is not None
-    if not rows[0] or number == name:
-        name = 0 if number else 1
-    labels = [
-        (int(row[number]), row[name], row[side] if side is not None and side < len(row) else "")
-        for row in rows
-        if len(row) > max(number, name) and row[number].isdecimal()
-    ]
-    if not labels:
-        message = f"{path} lists no label. Each line needs a number and a name."
-        raise RtmegError(message, "head.atlas_table")
-    return labels
-
-
 def _words(text: str) -> list[str]:
     """So that `insula-L`, `Left insula` and `insula_lh` are the same."""
     return sorted(
@@ -83,14 +51,22 @@ def _words(text: str) -> list[str]:
 
 
 def _number(label: str, table: Path, field: str) -> int:
-    labels = _labels(table)
-    names = {number: "-".join(filter(None, [name, side])) for number, name, side in labels}
-    found = [number for number, name in names.items() if _words(name) == _words(label)]
-    found = found or [number for number, name, _ in labels if _words(name) == _words(label)]
+    labels, wanted = read_labels(table), _words(label)
+    named = [each for each in labels if _words(_full_name(each)) == wanted]
+    found: dict[int, str] = {}
+    for each in named or [each for each in labels if _words(each.name) == wanted]:
+        if each.number is None:
+            message = f"{each.where}: '{each.cell}' is no label's number. Write it in digits alone."
+            raise RtmegError(message, "head.atlas_table")
+        found[each.number] = _full_name(each)
     if len(found) > 1:
-        choice = listing([f"{names[number]} ({number})" for number in found])
+        choice = listing([f"{name} ({number})" for number, name in found.items()])
         raise RtmegError(f"'{label}' could be {choice}. Name one, or give its number.", field)
     if not found:
-        hint = suggest(label, names.values())
+        hint = suggest(label, {_full_name(each) for each in labels if each.number is not None})
         raise RtmegError(f"{table.name} has no label '{label}'. {hint}", field)
-    return found[0]
+    return next(iter(found))
+
+
+def _full_name(label: AtlasLabel) -> str:
+    return "-".join(filter(None, [label.name, label.side]))

@@ -26,11 +26,19 @@ OF_THE_SAMPLES = (
 )
 """Keys of a measurement info that a sensors file cannot lend to other samples."""
 UNKNOWN = dict.fromkeys(("meas_date", "subject_info", "experimenter", "description"))
+SPELLINGS = (
+    (re.compile(r"^([A-Z]+\d+)-\d{3,4}$"), r"\1"),  # CTF: MLC11-2908 is MLC11
+    (re.compile(r"\[([XYZ])\]$"), r"\1"),  # Cerca: KB [X] is KBX
+    (re.compile(r"^(\d\d:\d\d):50$"), r"\1-BZ_CL"),  # FieldLine's closed loop
+    (re.compile(r"^(\d\d:\d\d):28$"), r"\1-BZ_OL"),  # and its open loop
+)
 
 
 def normalise(name: str) -> str:
-    """One spelling for `MEG 0113` and `meg0113`, and for `MLC11-2908` and `MLC11`."""
-    name = re.sub(r"^([A-Z]+\d+)-\d{3,4}$", r"\1", name.strip().upper())
+    """One spelling for `MEG 0113` and `meg0113`, and for each pair of `SPELLINGS`."""
+    name = name.strip().upper()
+    for pattern, usual in SPELLINGS:
+        name = pattern.sub(usual, name)
     return re.sub(r"[\s_-]", "", name)
 
 

@@ -1,7 +1,5 @@
 """Sensors from a table of names, positions and orientations."""
 
-import csv
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,11 +11,9 @@ from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.core.linalg import complement
 from rtmeg.errors import RtmegError
-from rtmeg.files.text_files import read_text
+from rtmeg.files.tables import METRES, Row, Table, heading, number, readings
 
 SUFFIXES = (".csv", ".tsv", ".txt")
-LONGEST_LINE = 10_000
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 COLUMNS = (
     ("name", "label", "channel", "channelname", "sensor"),
     *((axis, f"p{axis}", f"pos{axis}", f"position{axis}") for axis in "xyz"),
@@ -40,21 +36,18 @@ def magnetometers(
 
 
 def read_table(path: Path, unit: str | None = None) -> mne.Info:
-    """Read a table with the columns name, x, y, z, ox, oy, oz, in any order."""
-    lines = read_text(path).split("\n")
-    if max(map(len, lines)) > LONGEST_LINE:
-        raise RtmegError(
-            f"{path} has lines too long for a table of sensors. Give each its own row."
-        )
-    start, delimiter, columns = _find_header(lines, path)
-    header = _cells(lines[start], delimiter)
+    """Read a table with the columns name, x, y, z, ox, oy, oz in any order, or one of Cerca's."""
+    table = next((each for each in readings(path, _is_header) if each.header), None)
+    if not table or not table.header:
+        raise RtmegError(f"{path} needs a header row with all of: name, x, y, z, ox, oy, oz.")
+    header, listed = table.header.cells, table.rows
+    columns = [min(table.columns(known)) for known in COLUMNS]
+    if helmet := _is_cercas(table):
+        columns[0] = table.columns(["sensor"])[0]
+        listed = [row for row in listed if not _is_footer(row) and _filled(row, columns[0])]
     names: list[str] = []
     rows = []
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith("#") or cells == header:
-            continue
-        where = f"{path}, line {number}"
+    for cells, where in listed:
         if len(cells) <= max(columns) or any(cells[len(header) :]) or not cells[columns[0]]:
             message = f"{where}: expected a name and {len(header) - 1} more cells, as in the header"
             raise RtmegError(f"{message}. Mend the row, or start it with # to skip it.")
@@ -70,41 +63,37 @@ def read_table(path: Path, unit: str | None = None) -> mne.Info:
         if not any(rows[-1][3:]):
             raise RtmegError(f"{where}: the orientation is zero. Give the sensitive direction.")
     if not rows:
-        raise RtmegError(f"{path} has a header but no sensors. Add one row for each.")
+        fix = "Name each slot's channel in the column Sensor" if helmet else "Add one row for each"
+        raise RtmegError(f"{path} has a header but no sensors. {fix}.")
     values = np.array(rows)
-    scale = _scale(unit or _heading(header[columns[1]])[1], values[:, :3], path)
-    return magnetometers(names, values[:, :3] * scale, values[:, 3:])
+    scale = _scale(unit or heading(header[columns[1]])[1], values[:, :3], path)
+    info = magnetometers(names, values[:, :3] * scale, values[:, 3:])
+    if helmet:
+        info["dev_head_t"] = None
+    return info
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in row]
+def _is_header(table: Table) -> bool:
+    return all(map(table.columns, COLUMNS))
 
 
-def _heading(cell: str) -> tuple[str, str | None]:
-    """A column's name and the unit that it carries, as in `x_mm` or `X (mm)`."""
-    words = re.findall(r"[a-z]+", cell.lower())
-    unit = words.pop() if len(words) > 1 and words[-1] in METRES else None
-    return "".join(words), unit
+def _is_cercas(table: Table) -> bool:
+    """A `_HelmConfig.tsv` lists a helmet's slots by name, in the helmet's frame."""
+    marked = table.columns(["layx"]) or any(map(_is_footer, table.rows))
+    return bool(marked and table.columns(["name"]) and table.columns(["sensor"]))
 
 
-def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[int]]:
-    for start, line in enumerate(lines[:50]):
-        for delimiter in "\t;,| ":
-            found = [_heading(cell)[0] for cell in _cells(line, delimiter)]
-            columns = [[i for i, name in enumerate(found) if name in known] for known in COLUMNS]
-            if all(columns):
-                return start, delimiter, [matches[0] for matches in columns]
-    raise RtmegError(f"{path} needs a header row with all of: name, x, y, z, ox, oy, oz.")
+def _is_footer(row: Row) -> bool:
+    return next(filter(None, row.cells)).lower().startswith("helmet:")
+
+
+def _filled(slot: Row, column: int) -> bool:
+    """A row that is too short counts as filled, so that it is refused and not skipped."""
+    return len(slot.cells) <= column or slot.cells[column].lower() not in ("none", "")
 
 
 def _number(cell: str, where: str) -> float:
-    try:
-        value = float(cell.replace("\u2212", "-").replace(",", "."))
-    except ValueError:
-        value = np.nan
-    if not np.isfinite(value):
+    if (value := number(cell)) is None:
         raise RtmegError(f"{where}: '{cell}' is not a number. Write it like -12.5 or -12,5.")
     return value
 

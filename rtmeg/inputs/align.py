@@ -125,10 +125,16 @@ class Aligner:
             raise RtmegError(message, self._source.key)
         bads = sensors.bads | sensors.indices(self._settings.bads, "input.bads")
         if missing := [n for i, n in enumerate(sensors.names) if columns[i] < 0 and i not in bads]:
+            fix = "list the missing channels in input.bads."
+            if not wanted:
+                fix = (
+                    "give that file the input's names. If both list the same channels in the same "
+                    'order, you can set input.match = "order" instead.'
+                )
             raise RtmegError(
                 f"'{name}' lacks {len(missing)} of the {len(sensors)} MEG channels "
                 f"({listing(missing, 4)}); it has {listing(labels, 4)}. Use this system's sensors "
-                "file, or list the missing channels in input.bads.",
+                f"file, or {fix}",
                 "input.sensors",
             )
         return columns

@@ -26,6 +26,8 @@ TABLE = "name,x,y,z,ox,oy,oz\nA1,-60.5,0,80,0,0,1\nA2,60.25,10,80,0,1,0\n"
         TABLE.replace("\n", "\r\n").encode(),
         TABLE.replace("\n", "\r").encode(),
         TABLE.upper().encode(),
+        ("sep=,\n," + TABLE.replace("\n", "\n,") + "# A3 is broken").encode(),
+        TABLE.replace("oz\n", "oz,sensor\n").replace("1\n", "1,K7\n").encode(),
         TABLE.replace(",", ";").replace(".", ",").encode(),
         TABLE.replace(",", "\t").encode(),
         TABLE.replace(",", "   ").encode(),

@@ -143,6 +143,16 @@ def test_a_label_of_a_real_atlas_lies_where_its_coordinates_do(sample, atlas):
         ("Label;ID\nHeschl L;33\n", "utf-8-sig"),
         ("# FreeSurfer's\n0  Unknown  0 0 0 0\n33   Left-Heschl   1 2 3 0\n", "utf-8"),
         ('id,label\n7,"Gyrus, präzentral"\n33,"Heschl, left"\n', "utf-8"),
+        ("Labels of the atlas,,\n\nid,label,hemi\n7,Heschl,R\n33,Heschl,L\n", "utf-8"),
+        ("sep=;\nname;id\nHeschl R;7\nHeschl L;33\n", "utf-8"),
+        ("sep=,\nAtlas 2\n33,Heschl_L\n", "utf-8"),
+        (",id,,label,\n,7,,Area 44,\n,33,,Heschl_L,\n", "utf-8"),
+        (",7,,Area 44\n,33,,Heschl_L\n", "utf-8"),
+        (",id,label\n0,7.0,Heschl_R\n1,33.0,Heschl_L\n", "utf-8"),
+        ("Index;Name\n7,000;Heschl_R\n33,000;Heschl_L\nTotal;2\n", "utf-8"),
+        ("volume|label|name\n7|33|Heschl_L\n33|7|Heschl_R\n", "utf-8"),
+        ("The name of each value\n7 Heschl_R 0 0 33 0\n33\tHeschl_L 0 0 7 0\n", "utf-8"),
+        ("7 Right Heschl\n33 Left Heschl\n33 Left Heschl\n", "utf-8"),
     ],
 )
 def test_label_tables_as_atlases_come_with_them(atlas, tmp_path, table, encoding):
@@ -152,6 +162,22 @@ def test_label_tables_as_atlases_come_with_them(atlas, tmp_path, table, encoding
     (tmp_path / "own.txt").write_bytes(table.encode(encoding))
     found, expected = (label_points(Head(atlas=copy), each, "")[0] for each in ("heschl-l", 33))
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("id,label\n7,b\n33.5,a\n", "line 3: '33.5' is no label's number"),
+        ("id,label,red\nx,b,1\nn/a,a,33\n7,c,2\n", "line 3: 'n/a' is no label's number"),
+        ("id;label\n7;b\n2.000;a\n", "line 3: '2.000' is no label's number"),
+        ("id,label\n", "lists no label"),
+        ("", "lists no label"),
+    ],
+)
+def test_a_label_table_in_doubt_is_refused(atlas, tmp_path, table, message):
+    (path := tmp_path / "own.csv").write_text(table)
+    with pytest.raises(RtmegError, match=f"head.atlas_table: .*{message}"):
+        label_points(Head(atlas=atlas, atlas_table=path), "a", "")
 
 
 def test_an_origin_far_from_the_head_shape_is_named(sample):
