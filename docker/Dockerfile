@@ -1,5 +1,5 @@
 # Build from the repository's root: docker build -f docker/Dockerfile -t rtmeg .
-# pylsl's wheel needs glibc 2.35 or later, so Alpine and Debian 11 will not do.
+# pylsl brings the LSL library only with glibc 2.35 or later, so not on Alpine or Debian 11.
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./

@@ -11,7 +11,7 @@ try:
 
     _module = pylsl
 except (ImportError, RuntimeError, AttributeError) as error:  # the last for a library too old
-    _cause = str(error).split("\n")[0].split(". ")[0].rstrip(". ")
+    _cause = str(error.__context__ or "") or str(error).split(". ")[0]
 
 
 def available() -> bool:
@@ -22,9 +22,9 @@ def require(key: str | None = None) -> Any:
     """The module pylsl. `key` is the config key that asks for LSL."""
     if _module is None:
         raise RtmegError(
-            f"this needs LSL, but pylsl cannot load the library liblsl ({_cause}). Get it with "
-            "`conda install -c conda-forge liblsl`, or build it, and set PYLSL_LIB to the "
-            "library's file. A FieldTrip buffer works without it.",
+            f"this needs LSL, but pylsl cannot load the library liblsl ({_cause}). Install rtmeg "
+            "in a conda environment and run `conda install -c conda-forge liblsl` there, or build "
+            "liblsl and set PYLSL_LIB to its file. A FieldTrip buffer works without it.",
             key,
         )
     return _module

@@ -94,7 +94,7 @@ def test_a_key_that_needs_lsl_is_named_with_the_way_to_get_it(tmp_path, key, tex
     (tmp_path / "service.toml").write_text(f"[input]\n{text}")
     done = rtmeg("serve", "service.toml")
     assert done.returncode == 1 and done.stderr.startswith(f"rtmeg: {key}: this needs LSL")
-    assert ADVICE in done.stderr and "could not be loaded" in done.stderr
+    assert ADVICE in done.stderr and "liblsl.so" in done.stderr
 
 
 @pytest.mark.slow
