@@ -11,13 +11,14 @@ from rtmeg import RtmegError, offline
 from rtmeg.config.loading import parse_config
 from rtmeg.core.block import GAP, SampleBlock
 from rtmeg.core.engine.engine import Engine
+from rtmeg.core.engine.stepper import Stepper
 from rtmeg.geometry.pose import pose_of, read_positions, row_of, shift
 from rtmeg.geometry.tracking.coil_filter import CoilFilter
 from rtmeg.simulation import interference
 from rtmeg.simulation.movement import COIL_HZ, COILS, moving
 from rtmeg.simulation.scene import LEAD, ORIGIN, helmet
 from tests.moving import CHPI, POSITION, sinking
-from tests.scenes import DSSP, HEAD, centred, feed
+from tests.scenes import DSSP, HEAD, centred, engine_for, feed
 
 STREAMS = {"head": POSITION}
 AT_REST = [*range(500, 4000, 250), *range(5400, 8000, 250)]
@@ -119,6 +120,26 @@ def test_without_coils_the_last_position_stays_and_they_are_found_again_elsewher
     out = feed(stepper, signal[6000:])["head"]
     assert apart_mm(out.data[500], row_of(head.movement.pose(1))) < 0.5
     assert not out.flagged("head_moved")[1200:].any()
+
+
+def test_coils_above_the_low_pass_are_named_and_followed_while_they_can_be():
+    head = sinking()
+    signal = (head.signal + head.coils())[:1500]
+
+    def tracked(lowpass, floor=0):
+        raw = head.scene.raw(signal).filter(None, lowpass)
+        stepper = Stepper(engine_for(raw.info, STREAMS, head=CHPI))
+        noise = floor * head.scene.noise()[:1500]  # as a converter adds it after the filter
+        out = feed(stepper, raw.get_data().T + noise)["head"]
+        return out, " ".join(stepper.engine.warnings())
+
+    assert "low-pass" not in tracked(330)[1]
+    out, warnings = tracked(310)
+    assert "send at 314, 321 Hz, above the low-pass of 310 Hz" in warnings
+    assert out.data[1000, 6] > 0.98 and head.errors_mm(out.data, [1000]) < 0.5
+    out, warnings = tracked(100, floor=1)
+    assert "the low-pass of 100 Hz has removed them" in warnings
+    assert out.flagged("head_moved")[1000:].all()
 
 
 def test_faulty_channels_spoil_neither_the_fit_nor_the_filter():

@@ -10,7 +10,7 @@ from rtmeg.arrays import Array
 from rtmeg.core.block import GAP, SampleBlock
 from rtmeg.core.linalg import orthonormal, reject
 from rtmeg.core.processing_history import ProcessingHistory
-from rtmeg.errors import RateError, RtmegError
+from rtmeg.errors import RateError, RtmegError, listing
 from rtmeg.geometry.head import HeadModel
 from rtmeg.geometry.pose import applied
 from rtmeg.geometry.tracking import hpi
@@ -58,6 +58,16 @@ def coil_table(info: mne.Info) -> tuple[Array, Array]:
     return freqs, places
 
 
+def _filtered_out(freqs: Array, lowpass_hz: float) -> str | None:
+    """It is only a caution: a filter weakens the noise too, so the coils may still be fitted."""
+    if not (above := [f"{freq:g}" for freq in freqs if freq > lowpass_hz]):
+        return None
+    return (
+        f"Head position coils send at {listing(above)} Hz, above the low-pass of {lowpass_hz:g} "
+        "Hz, so they may be too weak to follow. Raise the low-pass, or lower their frequencies."
+    )
+
+
 class CoilLocator(Locator):
     """Fits each coil from where it was last. Places are in the device frame."""
 
@@ -71,6 +81,11 @@ class CoilLocator(Locator):
                 f"a coil sends at {self._freqs.max():g} Hz, which a rate of {sfreq:g} Hz cannot"
             )
             raise RateError(f"{message} hold. Use a higher rate, or a .pos file.", "head.tracking")
+        self._advice = "Switch on continuous HPI."
+        if caution := _filtered_out(self._freqs, sensors.lowpass_hz):
+            head.warnings += [caution] * (caution not in head.warnings)
+            self._advice = f"If continuous HPI is on, the low-pass of {sensors.lowpass_hz:g} Hz"
+            self._advice += " has removed them. Raise it, or use a .pos file."
         self.coils, self._sfreq, self._noise = len(self._freqs), sfreq, sensors.noise
         self._weights = hpi.demodulator(self._freqs, sfreq, sensors.info["line_freq"])
         self._filter = CoilFilter(self._freqs, sfreq, sensors.noise)
@@ -113,7 +128,7 @@ class CoilLocator(Locator):
         usable = np.flatnonzero(placed & (np.array(coils) >= GOOD)).tolist()
         if len(usable) < 3:
             found = "no coil's signal is" if not any(coils) else f"only {len(usable)} coils are"
-            message = f"{found} in the data, and three are needed. Switch on continuous HPI."
+            message = f"{found} in the data, and three are needed. {self._advice}"
             raise UnusableError(message, coils)
         try:
             places = np.array([magnet.place for magnet in magnets])
