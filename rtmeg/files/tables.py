@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -47,7 +48,7 @@ def readings(path: Path, is_header: Callable[[Table], bool]) -> Iterator[Table]:
 
     Only the caller can tell which makes sense. `is_header` gets tables without their rows.
     """
-    lines = read_text(path).split("\n")
+    lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
     if max(map(len, lines)) > LONGEST_LINE:
         raise RtmegError(f"{path} has lines too long for a table. Give each entry its own row.")
     for delimiter in DELIMITERS:

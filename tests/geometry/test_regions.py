@@ -164,6 +164,12 @@ def test_label_tables_as_atlases_come_with_them(atlas, tmp_path, table, encoding
     np.testing.assert_array_equal(found, expected)
 
 
+def test_an_accent_may_be_stored_as_a_character_of_its_own(atlas, tmp_path):
+    (path := tmp_path / "own.csv").write_text("33,pra\u0308zentral\n", "utf-8")
+    head = Head(atlas=atlas, atlas_table=path)
+    np.testing.assert_array_equal(*(label_points(head, x, "")[0] for x in ("präzentral", 33)))
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [
