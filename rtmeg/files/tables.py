@@ -19,7 +19,7 @@ TITLE_LINES = 50
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     cells: list[str]
     where: str
     """The file and the line, for messages."""
@@ -33,8 +33,8 @@ class Table(NamedTuple):
     """One way to read a file."""
 
     delimiter: str
-    header: Row | None
-    rows: list[Row]
+    header: TableRow | None
+    rows: list[TableRow]
     """Those after the header, without empty ones, comments and repeats of the header."""
 
     def columns(self, names: Sequence[str]) -> list[int]:
@@ -53,7 +53,8 @@ def readings(path: Path, is_header: Callable[[Table], bool]) -> Iterator[Table]:
         raise RtmegError(f"{path} has lines too long for a table. Give each entry its own row.")
     for delimiter in DELIMITERS:
         rows = [
-            Row(_cells(line, delimiter), f"{path}, line {n}") for n, line in enumerate(lines, 1)
+            TableRow(_cells(line, delimiter), f"{path}, line {n}")
+            for n, line in enumerate(lines, 1)
         ]
         for start, header in enumerate(rows[:TITLE_LINES], 1):
             if is_header(Table(delimiter, header, [])):
@@ -62,7 +63,7 @@ def readings(path: Path, is_header: Callable[[Table], bool]) -> Iterator[Table]:
         yield Table(delimiter, None, list(filter(has_content, rows)))
 
 
-def has_content(row: Row) -> bool:
+def has_content(row: TableRow) -> bool:
     """Whether it is neither empty nor a comment."""
     return not next(filter(None, row.cells), "#").startswith("#")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rtmeg.errors import RtmegError
-from rtmeg.files.tables import Row, Table, has_content, number, readings
+from rtmeg.files.tables import Table, TableRow, has_content, number, readings
 
 NUMBER, NAME, SIDE = ("id", "index", "number", "value"), ("label", "name"), ("hemisphere", "hemi")
 """Headings of its columns."""
@@ -74,7 +74,10 @@ def _labels(table: Table) -> list[AtlasLabel]:
 
 
 def _column(
-    rows: list[Row], headed: list[int], suits: Callable[[str], bool], taken: Container[int | None]
+    rows: list[TableRow],
+    headed: list[int],
+    suits: Callable[[str], bool],
+    taken: Container[int | None],
 ) -> int | None:
     """The first in which most cells suit, and before all others one of the `headed`."""
     counts = [0] * max((len(row.cells) for row in rows), default=0)
@@ -86,7 +89,7 @@ def _column(
     return next((column for column in columns if counts[column] > half), None)
 
 
-def _further_words(row: Row, column: int) -> str:
+def _further_words(row: TableRow, column: int) -> str:
     """Blanks part the words of a name as they part the cells."""
     return " ".join(takewhile(_is_text, row.cells[column + 1 :]))
 

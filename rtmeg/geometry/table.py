@@ -11,7 +11,7 @@ from rtmeg import limits
 from rtmeg.arrays import Array
 from rtmeg.core.linalg import complement
 from rtmeg.errors import RtmegError
-from rtmeg.files.tables import METRES, Row, Table, heading, number, readings
+from rtmeg.files.tables import METRES, Table, TableRow, heading, number, readings
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 COLUMNS = (
@@ -83,11 +83,11 @@ def _is_cercas(table: Table) -> bool:
     return bool(marked and table.columns(["name"]) and table.columns(["sensor"]))
 
 
-def _is_footer(row: Row) -> bool:
+def _is_footer(row: TableRow) -> bool:
     return next(filter(None, row.cells)).lower().startswith("helmet:")
 
 
-def _filled(slot: Row, column: int) -> bool:
+def _filled(slot: TableRow, column: int) -> bool:
     """A row that is too short counts as filled, so that it is refused and not skipped."""
     return len(slot.cells) <= column or slot.cells[column].lower() not in ("none", "")
 
