@@ -16,7 +16,7 @@ from rtmeg.files.atomic import replacing
 from rtmeg.geometry.records import sss_rank
 from rtmeg.geometry.tracking.hlc import HlcLocator, columns_of
 from rtmeg.inputs.align import Aligner
-from rtmeg.inputs.registry import check_markers, chosen, make_source, read_header
+from rtmeg.inputs.registry import check_lsl, check_markers, chosen, make_source, read_header
 from rtmeg.inputs.sensors import sensors_for
 from rtmeg.outputs.keys import client_keys, read_key
 from rtmeg.study.readiness import refuse_unready
@@ -60,6 +60,12 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if config.publish.curve_clients:
         client_keys(config.publish.curve_clients)
     check_markers(config.input)
+    try:
+        check_lsl(config)
+    except RtmegError as error:
+        if not config.input.sensors and config.input.lsl:
+            raise
+        warnings.append(f"`serve` will refuse {error}")
     positions, auxiliary, later = config.needs_positions, None, []
     source = _live_input(config.input, positions)
     if not (source or positions or config.input.sensors):

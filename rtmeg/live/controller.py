@@ -17,6 +17,7 @@ from rtmeg.errors import ConflictError, RtmegError, listing
 from rtmeg.features.scored import scorer_of
 from rtmeg.geometry.sensors import Sensors
 from rtmeg.inputs.align import Aligner
+from rtmeg.inputs.registry import check_lsl
 from rtmeg.inputs.sensors import sensors_for
 from rtmeg.inputs.source import Marker
 from rtmeg.live.allocator import release_memory
@@ -46,6 +47,7 @@ class Controller:
         with runtime.changing:
             config = patch_config(runtime.config, patch, self._folder)
             self._permit(config)
+            check_lsl(config)
             old = runtime.config
             sensors = any(getattr(config.input, k) != getattr(old.input, k) for k in SENSOR_KEYS)
             try:

@@ -52,6 +52,9 @@ def test_a_buffer_is_served_and_recorded_and_the_files_are_processed(tmp_path, s
     config = (tmp_path / "buffer.toml").read_text().replace(":5556", ":*")
     with serving(tmp_path, config.replace("port = 8750", "port = 0"), "") as service:
         service.until(lambda status: status["state"] == "streaming")
+        for patch in {"publish": {"lsl": ["raw"]}}, {"head": {"tracking": "lsl", "positions": "p"}}:
+            reply = service.http.patch("/v1/config", json=patch)
+            assert reply.status_code == 422 and ADVICE in reply.text
         service.post("recording/start")
         before = pylsl.local_clock()
         stamps = collect(service.client("rois"), 3000)["rois"][-1].timestamps
@@ -64,6 +67,7 @@ def test_a_buffer_is_served_and_recorded_and_the_files_are_processed(tmp_path, s
     assert "<html" in (tmp_path / "report.html").read_text("utf-8")
 
     succeed("init", "in_raw.fif", "--out", "file.toml")
+    assert "`serve` will refuse input.lsl: this needs LSL" in succeed("check", "file.toml")
     succeed("process", "file.toml", "in_raw.fif", "--out", "processed")
     succeed("clean", "in_raw.fif", "--out", "clean_raw.fif", "--no-report")
     for result in "processed/rois_raw.fif", "clean_raw.fif":
