@@ -160,13 +160,11 @@ class Screen:
         railed[self.at_rails()] = True
         railed &= ~self._ignored
         if stuck:
-            self._note_stall(stuck, railed, samples)
+            self._note_stall(stuck, railed)
         return railed if railed.any() else None
 
-    def _note_stall(self, stuck: Stuck, railed: Array, samples: Array) -> None:
-        # Padding with zeros ends on the sample, and so needs none of this.
-        flat = stuck.flat[samples.any(1)]
-        failed = flat[flat.sum(1).argmax()] | railed if len(flat) else railed
+    def _note_stall(self, stuck: Stuck, railed: Array) -> None:
+        failed = stuck.flat[stuck.flat.sum(1).argmax()] | railed
         if failed.sum() > MOST_REPAIRED * np.sum(~self._ignored):
             self.stalled = np.flatnonzero(failed).tolist()
             self._stalled_until = self.position + self._stall

@@ -60,6 +60,7 @@ class StuckFinder:
         entries = np.vstack([self._entry(steps), np.fmin(steps[2:], steps[1:-1])])
         entries = np.take_along_axis(entries, began, axis=0)
         self._repeats, self._steps = repeats[-1], entries[-1]
+        repeats = repeats * samples.any(1, keepdims=True)  # padding with zeros is dealt with apart
         flat = (repeats >= self._long) & ~ignored
         railed = self._railed(samples, mean, repeats, entries)
         return Stuck(flat, railed) if flat.any() or railed.any() else None

@@ -237,7 +237,7 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         model = Classifier(*(arrays[key] for key in Classifier._fields))
         size, classes = len(np.atleast_1d(model.weights)), len(self.layout.channels)
         shapes = (len(self._source.channels), size), (size, classes), (classes,)
-        if tuple(each.shape for each in model) != shapes or not size or arrays["accuracy"].ndim:
+        if tuple(each.shape for each in model) != shapes or not size or np.ndim(arrays["accuracy"]):
             raise ValueError("it is for other channels or classes")
         if not np.array_equal(arrays["band_hz"], self._settings.band_hz):
             raise ValueError("it is for another band")
