@@ -10,6 +10,7 @@ from typer import Argument, Option
 from rtmeg import __version__
 from rtmeg.cli.options import (
     SETUPS,
+    Acts,
     Anonymize,
     Carried,
     ConfigFile,
@@ -80,6 +81,7 @@ def demo(
     ] = 1,
     patient: Carried = Metal.vns,
     moving: Moving = False,
+    acts: Acts = None,
     client: Annotated[bool, Option(help="Run the set-up's client.py, and end with it.")] = True,
 ) -> None:
     """Run the service on a simulated patient with a stimulator or braces."""
@@ -98,6 +100,7 @@ def demo(
                 speed,
                 patient.value,
                 moving,
+                [act.value for act in acts or ()],
                 client,
             )
         )
@@ -156,13 +159,15 @@ def simulate(
     peers: Peers = None,
     patient: Carried = Metal.vns,
     moving: Moving = False,
+    acts: Acts = None,
 ) -> None:
     """Send the demo's patient as an LSL stream, and the task's cues as `NAME-markers`."""
     with contextlib.suppress(KeyboardInterrupt):
         from rtmeg.cli import sources
 
         sources.set_scope(scope, peers or ())
-        sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value, moving)
+        added = [act.value for act in acts or ()]
+        sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value, moving, added)
 
 
 @app.command()

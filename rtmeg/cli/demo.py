@@ -51,6 +51,7 @@ def run_demo(
     speed: float,
     kind: str,
     moves: bool,
+    acts: list[str],
     client: bool,
 ) -> int:
     """Returns the exit code: that of the set-up's client, if it has one."""
@@ -63,7 +64,7 @@ def run_demo(
     if speed != 1:  # a buffer has no timestamps, so its samples are timed by their arrival
         liblsl.require("--speed")
     print("Simulating a patient and building the operators...")
-    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
+    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves, acts=acts)
     player, source = _sender(patient)  # outlives the service, which reads it
     config = _for_simulator(config, source, folder, moves)  # last, so that its ports are still free
     check_lsl(config)

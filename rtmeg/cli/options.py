@@ -21,6 +21,13 @@ class Metal(StrEnum):
     braces = "braces"
 
 
+class Doing(StrEnum):
+    speech = "speech"
+    blinks = "blinks"
+    clenching = "clenching"
+    spikes = "spikes"
+
+
 class Side(StrEnum):
     left = "left"
     right = "right"
@@ -67,6 +74,9 @@ Peers = Annotated[list[str] | None, Option("--peer", help="A host to reach direc
 Helmet = Annotated[System, Option(help="The simulated scanner.")]
 Carried = Annotated[Metal, Option(help="What the simulated patient carries.")]
 Moving = Annotated[bool, Option("--moving", help="The head sinks and comes back, with coils on.")]
+Acts = Annotated[
+    list[Doing] | None, Option("--with", help="Add this to the simulated patient; may repeat.")
+]
 Seed = Annotated[int, Option(min=0, help="Chooses the simulated patient.")]
 OnTime = Annotated[float, Option(min=0.1, help="Seconds for which the stimulator is on.")]
 OffTime = Annotated[float, Option(min=0, help="Seconds for which it rests.")]

@@ -73,8 +73,9 @@ def simulate(
     speed: float,
     kind: str,
     moves: bool,
+    acts: list[str],
 ) -> None:
-    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves)
+    patient = Patient(name, system, seed, on_s, off_s, kind=kind, moves=moves, acts=acts)
     player = Player(patient.description, markers=True)
     print(f"Sending a simulated patient as '{name}'. Ctrl-C stops it.")
     player.play(patient.chunks(), threading.Event(), speed)

@@ -1,7 +1,8 @@
 """An endless simulated patient in a noisy room, with some metal, a motor task and a deep rhythm."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.core.description import Description
 from rtmeg.outputs.player import Chunk
-from rtmeg.simulation import interference
+from rtmeg.simulation import interference, person
+from rtmeg.simulation.acts import Act
 from rtmeg.simulation.movement import Movement, moving, with_coils
 from rtmeg.simulation.scene import Scene, helmet
 
@@ -27,6 +29,19 @@ MOTOR_MOMENT = [0, 40e-9, 0]
 """Peak moment in A·m."""
 EXTRA = {"STI101": "stim", "deep_amplitude": "misc", "stimulator": "misc"}
 """The cue as a trigger, and two channels that give the truth away."""
+ACTS: dict[str, Callable[[Scene], Act]] = {
+    "speech": person.speech,
+    "blinks": person.blinks,
+    "clenching": person.clenching,
+    "spikes": person.spikes,
+}
+
+
+def _act(scene: Scene, seed: int, name: str) -> Act:
+    """With random numbers of its own, so that it changes nothing else about a patient."""
+    own = copy(scene)
+    own.rng = np.random.default_rng([seed, *name.encode()])
+    return ACTS[name](own)
 
 
 class Patient:
@@ -37,6 +52,9 @@ class Patient:
 
     At the default `deep_moment`, in A·m, the deep source's field is a third of that of the ongoing
     activity. It is the last of the `courses` (samples, k) and their `fields` (k, channels).
+
+    `acts` names some of `ACTS`, which are added to the same samples and move with the head. The
+    attribute holds their truth, which repeats after `LOOP_S`. Shielding leaves only the spikes.
     """
 
     def __init__(
@@ -49,6 +67,7 @@ class Patient:
         deep_moment: float = 150e-9,
         kind: str = "vns",
         moves: bool = False,
+        acts: Collection[str] = (),
     ) -> None:
         self.stimulator: bool | None = None
         self.stimulating = False
@@ -72,6 +91,8 @@ class Patient:
         self.courses = np.hstack([course for course, _ in parts], dtype=np.float32)
         self.fields = np.vstack([field for _, field in parts], dtype=np.float32)
         self.noise = (scene.uneven_noise() + 30 * scene.noise(1)).astype(np.float32)
+        self.acts = {act: _act(scene, seed, act) for act in sorted(set(acts))}
+        self._act_fields = {key: act.fields for key, act in self.acts.items()}
         if moves:
             movement = Movement(scene)
             places, currents = (
@@ -81,6 +102,7 @@ class Patient:
             self._waves, coils = movement.coils()
             brain = movement.fields(lambda each: each.dipoles(places, currents))
             self._carried = np.concatenate([brain, coils], axis=1)
+            self._act_fields = {k: movement.fields(act.fields_in) for k, act in self.acts.items()}
         meg = Description.of_info(name, scene.sensors.info)
         self.description = replace(
             meg,
@@ -121,6 +143,10 @@ class Patient:
             else:
                 meg = courses @ self.fields
             meg = meg + self.noise[first : first + BLOCK]
+            for key, fields in self._act_fields.items():
+                if key == "spikes" or not self.shielded:
+                    acting = self.acts[key].courses[first : first + BLOCK]
+                    meg += moving(acting, fields, shares) if self.moves else acting @ fields
             extra = np.tile([(cue + 1) * imagining, amplitude, self.stimulating], (BLOCK, 1))
             yield Chunk(np.hstack([meg, extra]), tuple(markers))
 
