@@ -18,6 +18,8 @@ OVERLAP_S = 1.0
 """Bits that join a code and leave it again within this time are a pulse of their own."""
 LISTEN_S, LISTEN_SAMPLES = 0.1, 20
 """The first samples tell an analogue line, whose noise keeps changing it, from a digital one."""
+ROUNDING = 1e-6
+"""A whole number that was stored with a calibration, in single precision, is off by less."""
 SWING = 0.8
 """An analogue pulse rises at least this far: in volts, the most that TTL takes for low."""
 NOISE_SWING, RINGING = 10.0, 1 / 6
@@ -62,7 +64,8 @@ class TriggerReader:
         """The events that these samples make certain. They may have begun earlier."""
         if not (finite := abs(values) < 2.0**53).all():
             values = held(values[:, None], finite[:, None], self._last)[:, 0]
-        self._last = values[-1:]
+        self._last, whole = values[-1:], np.round(values)
+        values = np.where(abs(values - whole) <= ROUNDING * abs(whole), whole, values)
         if self._first is None:
             return self._read(values, timestamps)
         self._first.append((values, timestamps))

@@ -156,3 +156,12 @@ def test_the_user_chooses_the_channel_and_the_mask_or_is_told_of_the_doubt():
     assert chosen(Choice(mask=31), STI101=pressed) == ({("1", 0.027)}, "")
     with pytest.raises(RtmegError, match="Did you mean 'STI101'"):
         chosen(Choice("STI102"), STI101=one)
+
+
+def test_codes_that_a_calibration_has_left_almost_whole_are_digital(tmp_path):
+    info = mne.create_info(["STI 014"], 1000, "stim")
+    info["chs"][0]["cal"] = 3e-4
+    line = runs(100, 20, 0, 50, 101, 20, 0, 50, 7, 20, 0, 50)
+    mne.io.RawArray([line], info).save(tmp_path / "codes_raw.fif")
+    (stored,) = mne.io.read_raw_fif(tmp_path / "codes_raw.fif").get_data()
+    assert (stored % 1).any() and events(stored) == by_mne(line)
