@@ -12,6 +12,7 @@ from rtmeg.core.block import SampleBlock
 from rtmeg.core.engine.stepper import Stepper
 from rtmeg.files.formats import open_recording
 from rtmeg.files.pauses import stretches
+from rtmeg.files.recording import of_raw
 from rtmeg.quality.stuck import StallFinder, StuckFinder
 from rtmeg.simulation.scene import Scene, helmet
 from tests.scenes import DSSP, HEAD, db, engine_for, feed
@@ -184,3 +185,12 @@ def test_recordings_that_mne_has_joined_have_a_gap_between_them():
     raw = mne.concatenate_raws([quiet()[0].raw(quiet()[1][at : at + 1005]) for at in (0, 4000)])
     out = cleaned("process", raw)
     assert out.annotations.onset[out.annotations.description == "gap"] == pytest.approx([1.005])
+
+
+@pytest.mark.parametrize(("sfreq", "pause"), [(250, 0), (2400, 0), (250, 30), (2400, 30)])
+def test_the_ringing_of_a_resampled_ctf_clock_is_no_pause(sfreq, pause):
+    seconds = 50 + np.arange(100 * 1200) / 1200
+    seconds[40 * 1200 :] += pause
+    raw = mne.io.RawArray([seconds], mne.create_info(["SCLK01-177"], 1200, "syst")).resample(sfreq)
+    found = [at / sfreq for at, *_, lost in stretches(of_raw(raw), 5000) if lost is not None]
+    assert found == pytest.approx([40] * bool(pause), abs=0.01)
