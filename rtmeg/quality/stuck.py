@@ -8,9 +8,10 @@ from rtmeg.arrays import Array
 from rtmeg.errors import listing
 
 STUCK_S, STUCK_REPEATS = 0.03, 4
-"""Many channels that repeat their values for so long are stuck, however coarse their steps."""
+"""Channels that repeat their values for so long are stuck, unless their steps are so coarse, and
+they so few, that chance explains it."""
 RAILED_REPEATS = 30
-"""A single channel has to repeat its value this often too."""
+"""Chance never explains so many, not even in a single channel."""
 FAR = 100.0
 """A rail lies at least this many times the nominal noise from the channel's mean."""
 ODDS = 1e10
@@ -39,6 +40,8 @@ class StuckFinder:
         """The smaller of the two steps with which it came to that value."""
         self._finest = np.full(size, np.inf)
         """The smallest step that it has been seen to take."""
+        self._pauses, self._paused = np.zeros(size), np.zeros(size)
+        """How often it has begun to repeat a value, and how many samples it has repeated."""
         self._rails = np.full(size, np.nan)
         self._touched = np.full(size, -np.inf)
         self._position, self._until = 0, -np.inf
@@ -60,10 +63,20 @@ class StuckFinder:
         entries = np.vstack([self._entry(steps), np.fmin(steps[2:], steps[1:-1])])
         entries = np.take_along_axis(entries, began, axis=0)
         self._repeats, self._steps = repeats[-1], entries[-1]
+        self._pauses += (repeats == 1).sum(0)
+        self._paused += same.sum(0)
         repeats = repeats * samples.any(1, keepdims=True)  # padding with zeros is dealt with apart
-        flat = (repeats >= self._long) & ~ignored
+        flat = self._flat(repeats * ~ignored)
         railed = self._railed(samples, mean, repeats, entries)
         return Stuck(flat, railed) if flat.any() or railed.any() else None
+
+    def _flat(self, repeats: Array) -> Array:
+        if (flat := repeats >= self._long).any():
+            chance = np.maximum(self._pauses, 1) / (self._position - self._paused + 1)
+            surprise = (flat * repeats) @ -np.log(chance)
+            choices = np.minimum(flat.sum(1) * np.log(len(chance)), len(chance) * np.log(2))
+            flat &= (surprise - choices >= np.log(ODDS))[:, None] | (repeats >= RAILED_REPEATS)
+        return flat
 
     def _entry(self, steps: Array) -> Array:
         latest: Array = np.fmin(steps[0], steps[1])

@@ -13,6 +13,7 @@ from rtmeg.core.engine.stepper import Stepper
 from rtmeg.files.formats import open_recording
 from rtmeg.files.pauses import stretches
 from rtmeg.files.recording import of_raw
+from rtmeg.quality.screen import Screen
 from rtmeg.quality.stuck import StallFinder, StuckFinder
 from rtmeg.simulation.scene import Scene, helmet
 from tests.scenes import DSSP, HEAD, db, engine_for, feed
@@ -194,3 +195,16 @@ def test_the_ringing_of_a_resampled_ctf_clock_is_no_pause(sfreq, pause):
     raw = mne.io.RawArray([seconds], mne.create_info(["SCLK01-177"], 1200, "syst")).resample(sfreq)
     found = [at / sfreq for at, *_, lost in stretches(of_raw(raw), 5000) if lost is not None]
     assert found == pytest.approx([40] * bool(pause), abs=0.01)
+
+
+@pytest.mark.parametrize(("sfreq", "size"), [(100, 1), (100, 3), (100, 8), (250, 3)])
+def test_a_few_coarsely_quantised_sensors_are_stuck_only_when_they_stop(sfreq, size):
+    smooth = scipy.signal.butter(4, 0.66, output="sos")
+    noise = scipy.signal.sosfilt(smooth, np.random.default_rng(0).normal(size=(6000, size)), axis=0)
+    for steps, allowed_s in (1, 0.3), (1e6, 0.05):
+        x = 1e-13 * (100 + np.round(steps * noise / noise.std()) / steps)
+        x[5900:] = x[5899]
+        screen = Screen(np.full(size, 1e-13), sfreq)
+        flags = [screen(SampleBlock(each, np.zeros(2)))[1].flags for each in np.split(x, 3000)]
+        first = 2 * next(at for at, each in enumerate(flags) if "invalid" in each)
+        assert 5900 <= first <= 5900 + allowed_s * sfreq
