@@ -116,7 +116,7 @@ class Run:
             engine.sensors.names[c]: f.reason for c, f in sorted(engine.diagnosis.found.items())
         }
         faults = (f"Channel {name} was {why}, and is marked bad." for name, why in found.items())
-        self._warnings.note(engine.time, [*engine.warnings(), *faults])
+        self._warnings.note(engine.time, [*engine.warnings(), *faults], engine.stalled())
         self._faults.change(engine.position, frozenset(found))
         for name in self._open.keys() & engine.tree.nodes.keys() if found else ():
             self._open[name].bads |= engine.bad_channels(name).keys() & found

@@ -107,7 +107,7 @@ def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Pro
         stepper.step(parts["raw"], parts.get("auxiliary"))
         block = engine.admitted["raw"]
         trajectory.note(len(block.data))
-        warnings.note(engine.time, filter(None, [engine.stall(), engine.diagnosis.warning]))
+        warnings.note(engine.time, filter(None, [engine.diagnosis.warning]), engine.stalled())
         flags.change(spool.n_samples, block.flags - {WARMING_UP})
         clipping.note(engine, spool.n_samples)
         spool.append(data := patcher(block, engine.diagnosis, spool.n_samples))

@@ -1,9 +1,10 @@
 """Every warning of a run over a recording, with the times at which it held."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from rtmeg.errors import listing
+from rtmeg.quality.stuck import stall_warning
 
 MOST_TIMES = 4
 
@@ -16,10 +17,18 @@ class WarningLog:
         self._spans: dict[str, list[list[float]]] = {}
         self._holding: set[str] = set()
         self._time = 0.0
+        self._stalled: dict[str, None] = {}
 
-    def note(self, time: float, warnings: Iterable[str]) -> None:
-        """These have held since the last call, up to `time`."""
-        now = {_kind(text): text for text in warnings}
+    def note(self, time: float, warnings: Iterable[str], stalled: Sequence[str] = ()) -> None:
+        """These have held since the last call, up to `time`.
+
+        All channels that were ever `stalled` share one warning, as they change with each block.
+        """
+        present = stall_warning(list(stalled))
+        now = {_kind(text): text for text in warnings if text != present}
+        self._stalled |= dict.fromkeys(stalled)
+        if stalled and (text := stall_warning(list(self._stalled))):
+            now["stall"] = text
         for kind in now:
             if kind not in self._holding:
                 self._spans.setdefault(kind, []).append([self._time, time])

@@ -88,7 +88,7 @@ def test_the_stretch_is_invalid_within_a_tenth_of_a_second_and_no_longer(fault, 
     assert not rejected(out)[1000 : START - 3].any() and not out.info["bads"]
     assert worst(out, quiet()[1]) < 1
     assert "From 2.8 to 5." in caplog.text.replace("3.0 to", "2.8 to")
-    assert "stuck or at their limit" in caplog.text
+    assert caplog.text.count("stuck or at their limit") == 1
 
 
 @pytest.mark.parametrize("how", ["process", "clean"])

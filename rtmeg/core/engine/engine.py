@@ -352,9 +352,13 @@ class Engine:
         found = (stage.interference() for stage in self._spatial)
         return next((each for each in found if each is not None), np.zeros(len(self.sensors)))
 
+    def stalled(self) -> list[str]:
+        """The stuck sensors that make the present samples invalid."""
+        return [self.sensors.names[each] for each in self.screen.stalled]
+
     def stall(self) -> str | None:
-        """The warning, if stuck sensors make the present samples invalid."""
-        return stall_warning([self.sensors.names[each] for each in self.screen.stalled])
+        """The warning of those, if there are any."""
+        return stall_warning(self.stalled())
 
     def warnings(self) -> list[str]:
         """Everything that a user should know, in plain words."""
