@@ -3,6 +3,7 @@
 import errno
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import ValidationError
 
 from rtmeg.config.model import Config
 from rtmeg.config.saving import updated_text
-from rtmeg.core.abilities import Arrays
+from rtmeg.core.abilities import Arrays, Refittable, Resettable
 from rtmeg.core.engine.engine import Engine
 from rtmeg.core.engine.provenance import provenance
 from rtmeg.core.provenance import Provenance
@@ -111,13 +112,24 @@ class Library:
             except (ValueError, KeyError, ValidationError) as error:
                 cause = error if type(error) is ValueError else "it is of another method"
                 raise RtmegError(f"{file} does not suit '{name}': {cause}.", "name") from error
-            stage.forced, stage.owed = False, (False, False)  # an earlier refit would undo it
+            _settle_requests(stage, arrays)
             runtime.actions().freeze(name, True)
             now = provenance(engine.tree, name)
         if clauses := then.differences(now, with_operator=stage.layout.kind != "source"):
             runtime.notes.report(
                 f"The operator {file} for '{name}' was fitted {', '.join(clauses)}."
             )
+
+
+def _settle_requests(stage: Refittable, loaded: Arrays) -> None:
+    """A refit that was asked for earlier would undo the load, so it forgets without one."""
+    if stage.forgetful or stage.owed[1]:
+        if isinstance(stage, SpatialStage) and stage.fit:
+            stage.install(replace(stage.fit, state=None), stage.position)
+        elif isinstance(stage, Resettable):
+            stage.reset()
+            stage.restore(loaded)
+    stage.forced, stage.forgetful, stage.owed = False, False, (False, False)
 
 
 def _names(engine: Engine, name: str) -> dict[str, str]:

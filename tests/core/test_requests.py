@@ -1,6 +1,8 @@
 """A request that was accepted takes effect, whatever becomes of the refit that took it on."""
 
 from pathlib import Path
+from threading import RLock
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import pytest
 from rtmeg.config.loading import patch_config
 from rtmeg.core.block import SampleBlock
 from rtmeg.core.engine.stepper import Stepper
+from rtmeg.live.actions import Actions
+from rtmeg.live.library import Library
 from rtmeg.methods.dssp.learning import LearningFitter
 from tests.quality.test_stuck import quiet
 from tests.scenes import DSSP, engine_for, feed, sphere
@@ -106,3 +110,21 @@ def test_arrays_of_another_shape_are_refused(stepper, name):
     for key in stage.arrays():
         with pytest.raises(ValueError, match="other"):
             stage.restore(stage.arrays() | {key: np.array(1.0)})
+
+
+@pytest.mark.parametrize("under_way", [False, True])
+def test_forget_and_a_load_right_after_it_both_take_effect(stepper, under_way, tmp_path):
+    engine, stage = stepper.engine, stepper.engine.stage("clean")
+    actions = Actions(engine, Mock(), set())
+    runtime = Mock(lock=RLock(), actions=lambda: actions, running_engine=lambda: engine)
+    runtime.config.record.folder = tmp_path
+    actions.freeze("clean", True)
+    (library := Library(runtime, tmp_path, "")).save_operator("clean", "saved")
+    actions.refit("clean", forget=True)
+    job = engine.due() if under_way else None
+    library.load_operator("clean", "saved")
+    loaded = stage.fit.operator
+    for _ in range(2):
+        engine.install((job or next_job(engine)).run())
+        job = None
+    assert stage.fit.operator is loaded and stage.fit.state is None
