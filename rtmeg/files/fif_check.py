@@ -1,12 +1,14 @@
 """Whether a FIF file is all there. MNE reads one that was cut off as a shorter recording."""
 
 import struct
+from bisect import bisect_left
 from pathlib import Path
 from typing import NamedTuple
 
 import mne
 from mne.io.constants import FIFF
 
+from rtmeg.errors import RtmegError
 from rtmeg.geometry import files
 
 TAG = struct.Struct(">iIii")
@@ -30,12 +32,22 @@ def usable_length(raw: mne.io.BaseRaw) -> tuple[int, list[str]]:
             "all of it."
         )
     if parts and (last := _survey(parts[-1])).cut:
-        count -= last.torn * round(raw.buffer_size_sec * sfreq)
+        if last.torn:  # that buffer may be a short one, or lie beyond what was cropped
+            count = bisect_left(range(count), True, key=lambda at: _unreadable(raw, at))
         cautions.append(
             f"{parts[-1].name} was cut off while it was written or copied, so the recording is "
             f"incomplete. It ends after {count / sfreq:.1f} s."
         )
     return count, cautions
+
+
+def _unreadable(raw: mne.io.BaseRaw, sample: int) -> bool:
+    try:
+        with files.reading(Path(), "a recording"):
+            raw.get_data(start=sample, stop=sample + 1)
+    except RtmegError:
+        return True
+    return False
 
 
 def _survey(path: Path) -> Survey:

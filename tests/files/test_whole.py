@@ -19,6 +19,7 @@ from rtmeg.cli.setups import copy_setup
 from rtmeg.files import atomic, fif
 from rtmeg.files.atomic import Staging, write_whole
 from rtmeg.files.formats import open_recording
+from rtmeg.files.recording import of_raw
 from rtmeg.outputs.keys import make_keys
 from tests.quality.test_stuck import quiet
 
@@ -172,3 +173,10 @@ def test_a_later_or_missing_part_is_named_and_whole_files_draw_no_warning(folder
     (folder / "split_raw-1.fif").unlink()
     with pytest.raises(RtmegError, match="split_raw-1"):
         clean(folder, "split_raw.fif")
+
+
+def test_a_torn_buffer_costs_only_its_own_samples(tmp_path):
+    quiet()[0].raw(quiet()[1][:3300]).save(path := tmp_path / "torn_raw.fif")
+    path.write_bytes(path.read_bytes()[:-1000])
+    assert of_raw(mne.io.read_raw_fif(path)).n_samples == 3000
+    assert of_raw(mne.io.read_raw_fif(path).crop(0, 1.999)).n_samples == 2000
