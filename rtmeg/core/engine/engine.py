@@ -21,8 +21,8 @@ from rtmeg.core.engine.fitting import Fitting
 from rtmeg.core.engine.flow import Flow, Ready
 from rtmeg.core.engine.header import header
 from rtmeg.core.engine.job import Job, Result
+from rtmeg.core.engine.planner import Planner
 from rtmeg.core.engine.provenance import baseline_warnings
-from rtmeg.core.engine.schedule import Schedule
 from rtmeg.core.engine.tree import Node, Tree, build_tree
 from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.core.registry import refuse_history
@@ -41,8 +41,6 @@ from rtmeg.quality.bad_channels import Diagnosis
 from rtmeg.quality.screen import Screen
 from rtmeg.quality.stuck import stall_warning
 
-DIAGNOSE_S = 1.0
-"""Urgent refits skip the search for bad channels if the last one is more recent than this."""
 DOUBTFUL_S = 0.5
 """A channel that the screen replaced this recently may have jumped within a fit of the coils."""
 
@@ -77,12 +75,9 @@ class Engine:
         """The latest block of the input, as the streams read it."""
         self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
-        self._schedule = Schedule()
-        self._diagnosed = -DIAGNOSE_S
+        self._planner = Planner()
         self._flow = Flow()
         self._durations: dict[str, float | None] = {}
-        self._spatial: list[SpatialStage] = []
-        self._refittable: list[Refittable] = []
         self._cued: list[Cued] = []
         self._auxiliary = auxiliary
         self._behind = False
@@ -182,29 +177,9 @@ class Engine:
 
     def due(self) -> Job | None:
         """A refit, if it is time for one. Ask again only after it has ended."""
-        now = self.time
-        urgent = bool(self.screen.failing) and self._schedule.may_hurry(now)
-        forced = any(each.forced or each.forgetful for each in self._refittable)
-        interval = self.tree.config.refit.interval_s
-        for stage in self._spatial:
-            if not stage.frozen:
-                urgent |= stage.urgent and self._schedule.may_hurry(now)
-                interval = min(interval, stage.longest_interval_s)
-        if not (urgent or forced or self._schedule.periodic(now, interval)):
-            follow = self._behind and self._schedule.may_follow(now)
-            if follow or any(queue.full for queue in self.tree.queues.values()):
-                return self._job(self.tree, following=True)
-            return None
-        self._schedule.started(now, urgent)
-        hasty = urgent and now - self._diagnosed < DIAGNOSE_S
-        if not hasty:
-            self._diagnosed = now
-        for each in self._refittable:
-            each.owe()
-        job = self._job(self.tree, skip_diagnosis=hasty)
-        for each in self._refittable:
-            each.owed, each.forced, each.forgetful = (each.forced, each.forgetful), False, False
-        return job
+        return self._planner.due(
+            self.tree, self.time, bool(self.screen.failing), self._behind, self._job
+        )
 
     def prepare(self, config: Config, auxiliary: Layout | None = None) -> Tree:
         """The tree for a changed config. The present one is not touched."""
@@ -242,8 +217,7 @@ class Engine:
         if job.fitting.proposal:
             self._adopt(job.tree)
         elif job.tree is not self.tree:
-            for each in self._refittable:
-                each.owe()
+            self._planner.owe()
             return
         if (result.history.settled and not self.history.settled) or self.refusal:
             self.history, self.refusal = (
@@ -301,10 +275,8 @@ class Engine:
         self._flow.changed &= set(tree.nodes)
         self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
         stages = [node.stage for node in tree.nodes.values()]
-        self._spatial = [stage for stage in stages if isinstance(stage, SpatialStage)]
-        self._refittable = [stage for stage in stages if isinstance(stage, Refittable)]
         self._cued = [stage for stage in stages if isinstance(stage, Cued)]
-        self._schedule.restart()
+        self._planner.adopt(tree)
 
     def close(self) -> None:
         for node in self.tree.nodes.values():
@@ -349,7 +321,8 @@ class Engine:
 
     def interference(self) -> Array:
         """RMS of the interference in each channel, from the first stage that has found any."""
-        found = (stage.interference() for stage in self._spatial)
+        stages = (node.stage for node in self.tree.nodes.values())
+        found = (stage.interference() for stage in stages if isinstance(stage, SpatialStage))
         return next((each for each in found if each is not None), np.zeros(len(self.sensors)))
 
     def stalled(self) -> list[str]:

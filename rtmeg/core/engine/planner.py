@@ -1,0 +1,59 @@
+"""Which refit is due, and the requests that it takes on."""
+
+from collections.abc import Callable
+
+from rtmeg.core.abilities import Refittable
+from rtmeg.core.engine.job import Job
+from rtmeg.core.engine.schedule import Schedule
+from rtmeg.core.engine.tree import Tree
+from rtmeg.core.spatial import SpatialStage
+
+DIAGNOSE_S = 1.0
+"""Urgent refits skip the search for bad channels if the last one is more recent than this."""
+
+
+class Planner:
+    """Weighs what the stages, the screen and the head ask for against the `Schedule`."""
+
+    def __init__(self) -> None:
+        self._schedule = Schedule()
+        self._diagnosed = -DIAGNOSE_S
+        self._spatial: list[SpatialStage] = []
+        self._refittable: list[Refittable] = []
+
+    def adopt(self, tree: Tree) -> None:
+        stages = [node.stage for node in tree.nodes.values()]
+        self._spatial = [stage for stage in stages if isinstance(stage, SpatialStage)]
+        self._refittable = [stage for stage in stages if isinstance(stage, Refittable)]
+        self._schedule.restart()
+
+    def due(
+        self, tree: Tree, now: float, failing: bool, behind: bool, make: Callable[..., Job]
+    ) -> Job | None:
+        """`failing` is said of a channel, and `behind` of operators whose head has moved."""
+        urgent = failing and self._schedule.may_hurry(now)
+        forced = any(each.forced or each.forgetful for each in self._refittable)
+        interval = tree.config.refit.interval_s
+        for stage in self._spatial:
+            if not stage.frozen:
+                urgent |= stage.urgent and self._schedule.may_hurry(now)
+                interval = min(interval, stage.longest_interval_s)
+        if not (urgent or forced or self._schedule.periodic(now, interval)):
+            follow = behind and self._schedule.may_follow(now)
+            if follow or any(queue.full for queue in tree.queues.values()):
+                return make(tree, following=True)
+            return None
+        self._schedule.started(now, urgent)
+        hasty = urgent and now - self._diagnosed < DIAGNOSE_S
+        if not hasty:
+            self._diagnosed = now
+        self.owe()
+        job = make(tree, skip_diagnosis=hasty)
+        for each in self._refittable:
+            each.owed, each.forced, each.forgetful = (each.forced, each.forgetful), False, False
+        return job
+
+    def owe(self) -> None:
+        """Raise the requests again that no refit has met."""
+        for each in self._refittable:
+            each.owe()
