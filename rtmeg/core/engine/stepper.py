@@ -10,7 +10,7 @@ from rtmeg.geometry.tracking.position import Position
 
 BLOCK_S = 0.01
 """The block length of most LSL bridges."""
-REFIT_DELAY_S = 0.02
+REFIT_DELAY_S = 0.16
 """A refit takes effect no sooner than this after the last sample that it used."""
 
 

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from rtmeg.arrays import Array
 from rtmeg.core.block import ONSET, WARMING_UP, SampleBlock
@@ -12,6 +13,8 @@ from rtmeg.core.spatial import FADE_S, Applied, Fit, Fitter, SpatialStage
 from rtmeg.core.stage import Report
 from rtmeg.core.window import FIRST_FIT_S
 from rtmeg.methods.dssp import onset
+from rtmeg.methods.dssp.relief import LeverageDetector, LeverageTest, Relief
+from rtmeg.methods.dssp.tracking import TrackingBasis
 
 TAIL_S = 0.37
 """Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
@@ -27,6 +30,8 @@ class CancellingFit(Fit):
     at_work: AtWork | None = None
     """None where the operator is applied as it is."""
     onset_test: onset.OnsetTest | None = None
+    leverage_test: LeverageTest | None = None
+    tracking: TrackingBasis | None = None
     interference: Array | None = None
     """RMS of what it found in each channel."""
 
@@ -48,6 +53,9 @@ class CancellingStage(SpatialStage):
         self._plain_level: Array | None = None
         self._tail: deque[Array] = deque()
         self._tail_count = 0
+        self._outputs: deque[Array] = deque()
+        self._leverage = LeverageDetector(self.layout.sfreq)
+        self._relief: Relief | None = None
 
     @property
     def position(self) -> int:
@@ -67,6 +75,8 @@ class CancellingStage(SpatialStage):
         return self.fit.interference if isinstance(self.fit, CancellingFit) else None
 
     def install(self, fit: Fit, position: int) -> None:
+        if self.fit and self.fit.whitener is not fit.whitener:
+            self._relief = None
         super().install(fit, position)
         self._test = fit.onset_test if isinstance(fit, CancellingFit) else None
         self._ahead.answered(position, len(self._fade))
@@ -76,15 +86,32 @@ class CancellingStage(SpatialStage):
 
     def process(self, block: SampleBlock) -> SampleBlock | None:
         if not self._line:
-            return super().process(block)
+            return self._cleaned(block)
         assert self.fit
         self._ahead.step(self._test_for(block), self.fit.operator(block.data), self._plain_level)
         self._line.add(block)
-        return (due := self._line.take()) and super().process(due)
+        return (due := self._line.take()) and self._cleaned(due)
 
     def flush(self) -> SampleBlock | None:
         held = self._line.take(everything=True) if self._line else None
-        return held and super().process(held)
+        return held and self._cleaned(held)
+
+    def _cleaned(self, block: SampleBlock) -> SampleBlock:
+        out, fit = super().process(block), self.fit
+        assert out
+        if self.frozen or (self._relief and self._relief.over):
+            self._relief = None
+        alarm = self._behind.alarmed
+        basis = fit.tracking if isinstance(fit, CancellingFit) else None
+        if alarm and basis and not (self._relief or self.frozen) and self._outputs:
+            inputs = list(self._tail)[-len(self._outputs) - 1 : -1]
+            self._relief = Relief(basis, inputs, self._outputs, self.layout.sfreq)
+        if self._relief:
+            out = out._replace(data=self._relief(block.data, out.data, alarm))
+        self._outputs.append(out.data)
+        while len(self._outputs) >= len(self._tail) and len(self._outputs) > 1:
+            self._outputs.popleft()
+        return out
 
     def report(self) -> Report:
         report = super().report()
@@ -104,5 +131,8 @@ class CancellingStage(SpatialStage):
         self._tail_count += len(block.data)
         while self._tail_count - len(self._tail[0]) >= TAIL_S * self.layout.sfreq:
             self._tail_count -= len(self._tail.popleft())
-        raised = self._behind.step(self._test_for(block), out, self._plain_level)
+        fit, test = self.fit, self._test_for(block)
+        leverage = fit.leverage_test if test and isinstance(fit, CancellingFit) else None
+        far = partial(self._leverage, leverage, block.data)
+        raised = self._behind.step(test, out, self._plain_level, far)
         return block.flags | {ONSET} if raised else block.flags

@@ -20,7 +20,7 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
-from rtmeg.methods.dssp import background, level, memory, wiener
+from rtmeg.methods.dssp import background, level, memory, relief, wiener
 from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
 from rtmeg.methods.dssp.cancelling import CancellingFit
 from rtmeg.methods.dssp.keys import Dssp, DsspReport
@@ -31,6 +31,7 @@ from rtmeg.methods.dssp.references import SPREAD_SAMPLES, PowerGauge, Restored
 from rtmeg.methods.dssp.report import learnt_report
 from rtmeg.methods.dssp.seen_priors import channel_kinds, priors_for
 from rtmeg.methods.dssp.separation import Interference, find_interference
+from rtmeg.methods.dssp.tracking import tracking_basis
 
 SLOW_FADE_S = 0.5
 """Two fits leave different slow errors, and a quick fade would make a step of the difference."""
@@ -93,9 +94,14 @@ class LearningFitter(Fitter):
         active = self._active(upstream, interference, found.edge)
         size = self._inside_size(model, interference)
         gauge = PowerGauge.of(upstream, operator)
-        test = None
+        test = leverage = basis = None
         if settings.onset:
             test = self._onset_test(upstream, operator, interference, model, priors, size)
+            share = self._independent(upstream.geometry.sensors.lowpass_hz)
+            basis = tracking_basis(interference, model, priors, whitener, share)
+            if interference.ratios.size:
+                limit = max(relief.LEAST_LEVERAGE, count / self.layout.sfreq / relief.LEVERAGE_S)
+                leverage = relief.LeverageTest(operator.reads, interference.ratios, limit, test.surge / SURGE)
         return CancellingFit(
             operator,
             upstream.rank - interference.ratios.size,
@@ -106,6 +112,8 @@ class LearningFitter(Fitter):
             fade_s=SLOW_FADE_S if 2 * SLOW_FADE_S < upstream.time - state.time < np.inf else FADE_S,
             at_work=partial(Restored, estimator, gauge) if estimator else None,
             onset_test=test,
+            leverage_test=leverage,
+            tracking=basis,
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
         )
 

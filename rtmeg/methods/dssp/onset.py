@@ -64,6 +64,7 @@ class OnsetDetector:
     def __init__(self, sfreq: float) -> None:
         self.position = 0
         self.count = 0
+        self.alarmed = False
         self.leaking = False
         """A strong source in the brain leaks outside, so the guard should learn of it soon."""
         self.surging = False
@@ -79,11 +80,14 @@ class OnsetDetector:
         """Whether a refit is wanted."""
         return self._since is not None
 
-    def step(self, test: OnsetTest | None, out: Array, level: Array | None) -> bool:
+    def step(self, test: OnsetTest | None, out: Array, level: Array | None, far = None) -> bool:
         """Whether this block of output, whose mean should be `level`, may hold artifact."""
         start = self.position
         self.position += len(out)
-        if test and self._exceeds(test, out, level):
+        self.alarmed = bool(test and self._exceeds(test, out, level))
+        if far:
+            self.alarmed |= far(sum(self._total) / len(self._total))
+        if self.alarmed:
             if self._since is None:
                 self._since = self.position
                 self.count += start >= self._until

@@ -19,6 +19,7 @@ from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
 UNEXPLAINED = 5e-4
 """Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
 and a pattern is estimated with noise."""
+JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
 GRID_ERROR = 3e-3
 """The same for a dipole that lies between the points of the grid."""
 SCALP_SHARE = 1e-3
@@ -66,6 +67,9 @@ class Priors:
     """The share of the brain's dipoles whose likelihood ratio exceeds the limit."""
     detail: Detail | None
     """Present where some do."""
+    joint: tuple[Array, Array, Array]
+    """The leading fields (channels, q) of both priors together, and each prior's covariance (q, q)
+    among them: the brain's, and the interference's."""
 
 
 def _gram(lead: Array) -> Array:
@@ -78,6 +82,12 @@ def _gram(lead: Array) -> Array:
 
 def _precision(cov: Array) -> Array:
     return np.asarray(np.linalg.inv(cov + UNEXPLAINED * np.eye(len(cov))))
+
+
+def _joint(brain: Array, outside: Array) -> tuple[Array, Array, Array]:
+    span = np.linalg.eigh(brain + outside)[1][:, -JOINT_DIRECTIONS:]
+    floor = GAIN_ERROR * np.eye(span.shape[1])
+    return span, span.T @ brain @ span + UNEXPLAINED * np.eye(len(floor)), span.T @ outside @ span + floor
 
 
 def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
@@ -124,6 +134,7 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
         mahalanobis,
         mistakable,
         detail,
+        _joint(brain, outside),
     )
 
 

@@ -1,0 +1,122 @@
+"""Follow interference from block to block while no fit knows it (docs/gdssp.md, step 8).
+
+This is an incremental singular value decomposition of the latest samples (Brand 2002), which
+starts from the fit's own patterns. Each pattern is then split between the two priors and the noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtmeg.arrays import Array
+from rtmeg.geometry.noise import Whitener
+from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.separation import Interference
+
+TRACKED_S = 2.0
+TRACKED = 24
+BASELINE_S = 0.25
+COURSE_DIRECTIONS = 40
+TRACKED_EDGE = 2.0
+BRAIN_WEIGHT = 0.1
+SPLIT_STEPS = 6
+PIECE_S = 0.02
+HISTORY_S = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingBasis:
+    """Coordinates in which the background is white and the interference's prior is diagonal."""
+
+    filters: Array
+    patterns: Array
+    """(channels, q) in SI units."""
+    outside: Array
+    brain: Array
+    """The two priors' variances in each, with a mean of 1."""
+    weights: Array
+    """How much each counts for the time courses."""
+    known: Array
+    """(r, channels): the fit's interference, as samples of its usual power."""
+    good: Array
+    """The mask of the channels that are cleaned."""
+    independent: float
+    """The share of the samples that are."""
+
+
+def tracking_basis(
+    found: Interference, model: Background, priors: Priors, whitener: Whitener, independent: float
+) -> TrackingBasis:
+    brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared])
+    cov = brain @ brain.T + np.diag(model.noise + 1e-9 * model.brain.mean())
+    span, own, other = priors.joint
+    solved = np.linalg.solve(cov, span)
+    root = np.linalg.cholesky(span.T @ solved)
+    outside, turn = np.linalg.eigh(root.T @ other @ root)
+    outside, mixing = np.maximum(outside[::-1], 1e-12 * outside[-1]), root @ turn[:, ::-1]
+    inverse = np.linalg.inv(mixing).T
+    variances = np.sum(mixing * (own @ mixing), axis=0)
+    weights = outside / (outside + outside[min(COURSE_DIRECTIONS, len(cov) // 3)])
+    return TrackingBasis(
+        whitener.filters(solved @ inverse),
+        whitener.patterns(span @ inverse),
+        outside / outside.mean(),
+        variances / variances.mean(),
+        weights * weights.sum() / (weights @ weights),
+        whitener.patterns(found.patterns * np.sqrt(found.ratios)).T,
+        np.isin(np.arange(len(whitener.noise)), whitener.good),
+        independent,
+    )
+
+
+class SubspaceTracker:
+    """Estimates the interference in samples, as its change since they were at `level`."""
+
+    def __init__(self, basis: TrackingBasis, level: Array, sfreq: float) -> None:
+        self._basis, self._level, self._sfreq = basis, np.array(level, float), sfreq
+        self._rows = basis.known * np.sqrt(HISTORY_S * sfreq)
+        """All that it has seen, as a few orthogonal rows."""
+        self._seen = self._rows @ basis.filters
+        self._count = 0.0
+
+    def __call__(self, samples: Array) -> Array:
+        size = max(1, round(PIECE_S * self._sfreq))
+        pieces = np.array_split(samples, max(1, round(len(samples) / size)))
+        return np.concatenate([self._step(piece) for piece in pieces])
+
+    def _step(self, samples: Array) -> Array:
+        basis, count = self._basis, len(samples)
+        centred, kept = (samples - self._level) * basis.good, np.exp(-count / self._sfreq / TRACKED_S)
+        rows = np.concatenate([kept * self._rows, centred])
+        seen = np.concatenate([kept * self._seen, centred @ basis.filters])
+        powers, turn = np.linalg.eigh((seen * basis.weights) @ seen.T)
+        powers, turn = powers[-TRACKED:], turn[:, -TRACKED:]
+        self._rows, self._seen = turn.T @ rows, turn.T @ seen
+        self._count = kept**2 * self._count + count
+        chance = np.sqrt(basis.weights.sum() / basis.independent) + np.sqrt(self._count)
+        edge = TRACKED_EDGE * chance**2
+        if (strong := powers > edge).any():
+            seen = self._seen[strong]
+            shares = interference_shares(seen, basis)
+            courses = turn[-count:, strong] * np.sqrt(1 - edge / powers[strong])
+            estimate = courses @ self._rows[strong]
+            estimate -= courses @ (seen * (1 - shares)) @ basis.patterns.T
+        else:
+            estimate = np.zeros_like(centred)
+        self._level += (centred - estimate).mean(0) * min(1, count / self._sfreq / BASELINE_S)
+        return np.asarray(estimate)
+
+
+def interference_shares(seen: Array, basis: TrackingBasis) -> Array:
+    """Wiener's gain for each coordinate of some patterns (k, q), at the likeliest strengths."""
+    shapes = np.array([basis.outside, basis.brain, np.ones(len(basis.brain))])
+    squares, floor = seen * seen, 1 / basis.independent
+    weights = np.array([basis.weights, 1 - basis.weights / (1.001 * basis.weights.max()), shapes[2]])
+    strengths = squares @ weights.T / np.vecdot(weights, shapes) * [1, 0.1, 0]
+    for _ in range(SPLIT_STEPS):  # multiplicative updates of the Itakura-Saito fit
+        strengths[:, 2] = np.maximum(strengths[:, 2], floor)
+        inverse = 1 / (strengths @ shapes)
+        strengths *= (squares * inverse * inverse) @ shapes.T / (inverse @ shapes.T)
+    strengths[:, 2] = np.maximum(strengths[:, 2], floor)
+    return np.asarray(strengths[:, :1] * shapes[0] / (strengths * [1, BRAIN_WEIGHT, 1] @ shapes))
