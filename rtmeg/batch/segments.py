@@ -15,7 +15,7 @@ from rtmeg.core.linear_map import Chain, LinearMap
 from rtmeg.core.window import COARSE_HZ, LEAST_SAMPLES, PIECE
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
-from rtmeg.methods.dssp import background, level, noncausal
+from rtmeg.methods.dssp import background, level, noncausal, transients
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.references import SPREAD_SAMPLES
@@ -94,6 +94,8 @@ class Segments:
             sfreq, geometry.sensors.lowpass_hz, fast_s=SMOOTHING_S
         )
         self._model: Background | None = None
+        self._spikes: transients.Transients = ()
+        self._searched = 0
 
     def __iter__(self) -> Iterator[Array]:
         """The cleaned samples (n, channels), in order."""
@@ -163,13 +165,27 @@ class Segments:
             return own @ self._whitener.filters(filters), self._sfreq
 
         moved = partial(smear, self._geometry, self._whitener, self._chain)
-        found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved)
+        known = transients.fields_of(self._spikes, self._whitener)
+        learn = partial(self._learn, around, priors)
+        found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved, known, learn)
         self.warnings.note(self._edges[index + 1] / self._sfreq, cautions(found, model, priors))
         strong = np.sum(found.spared**2, axis=0) > model.brain.sum()
         field = np.linalg.norm(self._whitener.patterns(found.spared[:, strong]), axis=1)
         tally = found.ratios.size, int(strong.sum()), int(np.sum(strong & found.doubtful))
         self.fits.append(SegmentFit(self._edges[index], self._edges[index + 1], *tally, field))
         return found, model
+
+    def _learn(self, around: range, priors: Priors, found: Interference) -> Array:
+        """The fields of the spikes so far, with those of the segments that have come into view."""
+        if self._searched < around.stop:
+            parts = [self._summaries[each].coarse for each in around]
+            start = sum(map(len, parts[: self._searched - around.start]))
+            whiten, rate = np.eye(len(self._whitener)), self._sfreq / self._step
+            data = transients.Searched(np.vstack(parts), whiten, rate, slice(start, None))
+            new = transients.find_transients(data, found, priors)
+            self._spikes = transients.remembered(self._spikes, new, self._whitener)
+        self._searched = around.stop
+        return transients.fields_of(self._spikes, self._whitener)
 
     def _summarise(self, index: int) -> Summary:
         start, stop = self._edges[index : index + 2]

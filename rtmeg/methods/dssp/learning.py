@@ -20,7 +20,7 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
-from rtmeg.methods.dssp import background, level, memory, relief, wiener
+from rtmeg.methods.dssp import background, level, memory, relief, transients, wiener
 from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
 from rtmeg.methods.dssp.cancelling import CancellingFit
 from rtmeg.methods.dssp.keys import Dssp, DsspReport
@@ -58,6 +58,9 @@ class LearntState(NamedTuple):
     """How many `model` was learnt from."""
     slots: memory.Memory = ()
     mean: level.LongMean = level.NO_MEAN
+    spikes: transients.Transients = ()
+    searched: int = 0
+    """The place in the history up to which they have been sought."""
 
 
 class LearningFitter(Fitter):
@@ -81,6 +84,14 @@ class LearningFitter(Fitter):
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
         found, model = self._decomposed(upstream, cov, count, state, priors)
+        spikes, searched = state.spikes, state.searched
+
+        def learn(first: Interference) -> Array | None:
+            nonlocal spikes, searched
+            new, searched = self._transients(upstream, state, first, priors)
+            spikes = transients.remembered(spikes, new, whitener)
+            return transients.fields_of(spikes, whitener) if new else None
+
         interference = find_interference(
             found,
             priors,
@@ -88,7 +99,10 @@ class LearningFitter(Fitter):
             lambda filters: (upstream.recent(filters), self.layout.sfreq),
             settings.threshold,
             partial(smear, upstream.geometry, whitener, fixed),
+            transients.fields_of(spikes, whitener),
+            learn,
         )
+        state = state._replace(spikes=spikes, searched=searched)
         estimator = self._estimator(upstream, interference, model, priors, count)
         operator = self._operator(upstream, interference, estimator, count)
         active = self._active(upstream, interference, found.edge)
@@ -163,7 +177,8 @@ class LearningFitter(Fitter):
         history, whitener = upstream.window.history, upstream.whitener
         # Old data say nothing of channels that were bad then.
         if past is None or not past.whitener.bads <= whitener.bads:
-            return LearntState(whitener, history.window_start, -np.inf)
+            spikes = past.spikes if past else ()
+            return LearntState(whitener, history.window_start, -np.inf, spikes=spikes)
         if past.since + past.samples > history.end:  # the window has been replaced
             past = past._replace(since=0, samples=0)
         return past if past.whitener is whitener else past._replace(whitener=whitener, model=None)
@@ -189,6 +204,20 @@ class LearningFitter(Fitter):
         model = state.model or background.first_guess(cov, priors)
         samples = count * self._independent(upstream.geometry.sensors.lowpass_hz)
         return background.fitted(cov, model, priors, kinds, samples, steps)
+
+    def _transients(
+        self, upstream: Upstream, state: LearntState, found: Interference, priors: Priors
+    ) -> tuple[list[Array], int]:
+        """The fields of those since the last search, and where the next search begins."""
+        window = upstream.window
+        end, step, margin = window.history.end, window.step, round(transients.BROAD_S * window.sfreq)
+        assert window.coarse is not None
+        rows = window.coarse[-max(1, (end - state.since) // step) :]
+        new = (end - min(state.searched, end)) // step
+        part = slice(max(0, len(rows) - new), -(margin // step))
+        whiten = upstream.reads(np.eye(len(upstream.whitener)))
+        data = transients.Searched(rows, whiten, window.sfreq / step, part)
+        return transients.find_transients(data, found, priors), end - margin
 
     def _estimator(
         self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ Courses = Callable[[Array], tuple[Array, float]]
 CAUTION = 3.0
 """What references hold of the brain distorts it for good, while their noise averages out. This
 weight lowers the distortion by a third. A larger one amplifies interference too weak to be seen."""
+PROTECTION = 1.0
 PROBES = 12
 """Directions of each kind from which the spectra of the brain and of the noise are taken."""
 COSTLY_DB = -5.0
@@ -42,6 +44,8 @@ class Interference:
     """For each of those, whether it may be interference after all."""
     probes: Array
     """Filters (channels, q) that pass neither the interference nor `spared`."""
+    protected: Array
+    """The fields (channels, m) of the brain's transients, which the references hardly pass."""
 
     @property
     def cosines(self) -> Array:
@@ -61,6 +65,8 @@ def find_interference(
     latest: Courses,
     threshold: float,
     smear: Callable[[Array], Array] = lambda fields: fields[:, :0],
+    protected: Array | None = None,
+    learn: Callable[[Interference], Array | None] = lambda found: None,
 ) -> Interference:
     """Part what stands out into interference and brain.
 
@@ -82,7 +88,22 @@ def find_interference(
     owner = attribute(patterns, ratios, found.chance, priors, rhythmic)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
     fields, spared = np.hsplit(patterns @ mixing, [count])
-    reads = _cautious_filters(fields, spared, found.model, priors)
+    parts = partial(_references, found, priors, fields, spared, owner.doubtful, threshold, smear)
+    first = parts(spared[:, :0] if protected is None else protected)
+    return first if (learnt := learn(first)) is None else parts(learnt)
+
+
+def _references(
+    found: Decomposition,
+    priors: Priors,
+    fields: Array,
+    spared: Array,
+    doubtful: Array,
+    threshold: float,
+    smear: Callable[[Array], Array],
+    protected: Array,
+) -> Interference:
+    reads = _cautious_filters(fields, np.hstack([spared, PROTECTION * protected]), found.model, priors)
     loads = found.patterns.T @ reads
     own = np.hstack([spared, smear(spared)]).T @ reads
     scale = inverse_root(loads.T @ loads + own.T @ own)
@@ -98,8 +119,9 @@ def find_interference(
         reads @ scale @ turn[:, kept],
         strengths[kept],
         spared,
-        owner.doubtful,
+        doubtful,
         rest @ (rest.T @ modes),
+        protected,
     )
 
 

@@ -16,6 +16,7 @@ from rtmeg.methods.dssp.separation import Interference
 
 TRACKED_S = 2.0
 TRACKED = 24
+TRACKED_PROTECTION = 1.0
 BASELINE_S = 0.25
 COURSE_DIRECTIONS = 40
 TRACKED_EDGE = 2.0
@@ -48,7 +49,7 @@ class TrackingBasis:
 def tracking_basis(
     found: Interference, model: Background, priors: Priors, whitener: Whitener, independent: float
 ) -> TrackingBasis:
-    brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared])
+    brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared, TRACKED_PROTECTION * found.protected])
     cov = brain @ brain.T + np.diag(model.noise + 1e-9 * model.brain.mean())
     span, own, other = priors.joint
     solved = np.linalg.solve(cov, span)
