@@ -30,7 +30,7 @@ class Surroundings(NamedTuple):
     """Between the sensors and the brain, where wires and plates lie."""
 
 
-def _spread(count: int) -> Array:
+def spread(count: int) -> Array:
     """Directions (count, 3) that cover the sphere evenly."""
     steps = np.arange(count) + 0.5
     height, turn = 1 - 2 * steps / count, np.pi * (1 + 5**0.5) * steps
@@ -44,7 +44,7 @@ def surroundings(head: HeadModel) -> Surroundings:
     taken = np.vstack([sensors.positions, head.source_space.points[::3]])
     groups = []
     for radius, count in SHELLS.items():
-        directions = _spread(count)
+        directions = spread(count)
         points = head.origin + radius * directions
         free = np.linalg.norm(points[:, None] - taken, axis=2).min(1) > CLEAR_M
         if radius < HELMET_M:

@@ -53,7 +53,7 @@ class Attribution:
 
 
 def attribute(
-    patterns: Array, ratios: Array, chance: Array, priors: Priors, rhythmic: Callable[[Array], bool]
+    patterns: Array, ratios: Array, chance: Array, priors: Priors, rhythmic: Callable[[Array], bool], excluded: Array
 ) -> Attribution:
     """Find the brain's combinations among r time courses.
 
@@ -62,13 +62,14 @@ def attribute(
         ratios: Their variances over the model's, (r,).
         chance: The variance of the noise in each pattern, (channels,).
         rhythmic: Whether a combination (r,) is as slow as the brain, and not a train of pulses.
+        excluded: Orthonormal combinations (r, m) that are known to be interference.
     """
     noise_cost = CHANCE_MARGIN * chance @ np.diag(priors.brain)
     power = patterns.T @ patterns
     brain_cost = patterns.T @ priors.brain @ patterns
     outside_cost = patterns.T @ priors.outside @ patterns
-    open_ = np.eye(len(ratios))
-    taken, refused, doubtful = open_[:, :0], open_[:, :0], []
+    open_ = complement(excluded)
+    taken, refused, doubtful = open_[:, :0], excluded, []
     while size := open_.shape[1]:
         rest = np.hstack([open_, refused])
         gain = np.linalg.inv(rest.T @ outside_cost @ rest)[:size, :size]
@@ -100,20 +101,20 @@ def attribute(
             refused = np.column_stack([refused, course])
         open_ = open_ @ complement(best[:, None])
     while (
-        priors.detail and (dipolar := _dipolar(patterns, ratios, taken, priors.detail)) is not None
+        priors.detail and (dipolar := _dipolar(patterns, ratios, taken, excluded, priors.detail)) is not None
     ):
         taken = np.column_stack([taken, dipolar])
         doubtful.append(True)
     return Attribution(taken, np.array(doubtful, bool))
 
 
-def _dipolar(patterns: Array, ratios: Array, taken: Array, detail: Detail) -> Array | None:
+def _dipolar(patterns: Array, ratios: Array, taken: Array, excluded: Array, detail: Detail) -> Array | None:
     """A further strong combination that one dipole explains in all its detail.
 
     At the rim of a small array, the likelihood ratio goes against any source in the brain. But only
     one that is really there fits a single current dipole.
     """
-    rest = complement(taken)
+    rest = complement(np.hstack([taken, excluded]))
     shares, turn = np.linalg.eigh(rest.T / ratios @ rest)
     if not (rest := rest @ turn[:, shares < 1 / FAINT_RATIO]).size:
         return None

@@ -1,10 +1,11 @@
 """The settings and the report of `dssp`."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from rtmeg.config.base import problem
 from rtmeg.core.upstream import Upstream
 from rtmeg.errors import RtmegError
 from rtmeg.methods.dssp.intersection_fitter import (
@@ -27,7 +28,21 @@ class Dssp(IntersectionKeys):
     their timestamps. 0.5 stops the start of any burst; leave it at 0 for feedback. At most half of
     `refit.window_s`."""
 
+    eyes: bool = False
+    """Remove blinks and eye movements too."""
+    muscles: bool = False
+    """Remove the muscles on the skull too, as in a clenched jaw. Strong activity of the brain that
+    lies mostly above 45 Hz is removed with them."""
+
     timed_keys: ClassVar[Mapping[str, Any]] = OUTSIDE_ONLY | {"lookahead_s": 0}
+
+    @model_validator(mode="after")
+    def _suits_subspace(self) -> Self:
+        for key in ("eyes", "muscles"):
+            if getattr(self, key) and self.fixed_subspace:
+                message = "does not work with a fixed subspace. Remove the keys that ask for one:"
+                raise problem(key, f"{message} preset, form, guard, dimension or components.")
+        return self
 
     def check_window(self, upstream: Upstream) -> None:
         """Held samples must still be in the window, or the fit would know nothing of them."""

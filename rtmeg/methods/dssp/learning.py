@@ -20,7 +20,7 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
-from rtmeg.methods.dssp import background, level, memory, relief, transients, wiener
+from rtmeg.methods.dssp import background, fast, level, memory, relief, transients, wiener
 from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
 from rtmeg.methods.dssp.cancelling import CancellingFit
 from rtmeg.methods.dssp.keys import Dssp, DsspReport
@@ -59,6 +59,7 @@ class LearntState(NamedTuple):
     slots: memory.Memory = ()
     mean: level.LongMean = level.NO_MEAN
     spikes: transients.Transients = ()
+    spectrum: fast.Spectrum | None = None
     searched: int = 0
     """The place in the history up to which they have been sought."""
 
@@ -70,7 +71,7 @@ class LearningFitter(Fitter):
     def __init__(self, settings: Dssp, context: Context) -> None:
         self.layout = context.source
         self._settings = settings
-        self._priors = Memo(priors_for, 2)
+        self._priors = Memo(partial(priors_for, eyes=settings.eyes, muscles=settings.muscles), 2)
         passed = power_gain(context.above)
         self._independent = Memo(partial(independent_share, self.layout.sfreq, passed=passed))
 
@@ -84,6 +85,10 @@ class LearningFitter(Fitter):
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
         found, model = self._decomposed(upstream, cov, count, state, priors)
+        if settings.muscles:
+            new = round(min(upstream.time - state.time, 1e3) * self.layout.sfreq)
+            samples = whitener.samples(upstream.samples(max(new, LEAST_SAMPLES)))
+            state = state._replace(spectrum=fast.with_samples(state.spectrum, samples, self.layout.sfreq))
         spikes, searched = state.spikes, state.searched
 
         def learn(first: Interference) -> Array | None:
@@ -101,6 +106,7 @@ class LearningFitter(Fitter):
             partial(smear, upstream.geometry, whitener, fixed),
             transients.fields_of(spikes, whitener),
             learn,
+            state.spectrum,
         )
         state = state._replace(spikes=spikes, searched=searched)
         estimator = self._estimator(upstream, interference, model, priors, count)
@@ -181,7 +187,7 @@ class LearningFitter(Fitter):
             return LearntState(whitener, history.window_start, -np.inf, spikes=spikes)
         if past.since + past.samples > history.end:  # the window has been replaced
             past = past._replace(since=0, samples=0)
-        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None)
+        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None, spectrum=None)
 
     def _covariance(self, upstream: Upstream, state: LearntState) -> tuple[Array, int]:
         """The weighted covariance with what is remembered from before it, and its samples."""

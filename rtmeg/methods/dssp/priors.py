@@ -20,6 +20,7 @@ UNEXPLAINED = 5e-4
 """Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
 and a pattern is estimated with noise."""
 JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
+EYE_SHARE, MUSCLE_WEIGHT = 0.3, 1.0
 GRID_ERROR = 3e-3
 """The same for a dipole that lies between the points of the grid."""
 SCALP_SHARE = 1e-3
@@ -90,12 +91,14 @@ def _joint(brain: Array, outside: Array) -> tuple[Array, Array, Array]:
     return span, span.T @ brain @ span + UNEXPLAINED * np.eye(len(floor)), span.T @ outside @ span + floor
 
 
-def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
+def make_priors(lead: Array, shells: list[Array], scalp: Array, eyes: Array | None = None, muscles: Array | None = None) -> Priors:
     """From the lead fields (channels, n, 3) of the brain, of the surroundings and of the scalp."""
     values, vectors = gram.spectrum(lead)
     dipoles = unit_dipoles(lead)
     brain = _gram(lead)
     outside = sum(map(_gram, shells)) / len(shells) + SCALP_SHARE * _gram(scalp)
+    if eyes is not None:
+        outside += EYE_SHARE * _gram(eyes)
     precisions = _precision(brain), _precision(outside)
 
     def likelihood_ratio(fields: Array) -> Array:
@@ -134,7 +137,7 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array) -> Priors:
         mahalanobis,
         mistakable,
         detail,
-        _joint(brain, outside),
+        _joint(brain, outside if muscles is None else outside + MUSCLE_WEIGHT * _gram(muscles)),
     )
 
 

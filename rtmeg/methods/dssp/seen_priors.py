@@ -4,17 +4,24 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.core.linear_map import Chain, through
+from rtmeg.geometry.face import eye_fields, muscle_fields
 from rtmeg.geometry.model import Extent, Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods.dssp.priors import Priors, make_priors
 
 
-def priors_for(extent: Extent, whitener: Whitener, chain: Chain) -> Priors:
+def priors_for(extent: Extent, whitener: Whitener, chain: Chain, eyes: bool = False, muscles: bool = False) -> Priors:
     def seen(lead: Array) -> Array:
         return whitener.fields(through(chain, lead))
 
     around, lead = extent.surroundings, seen(extent.sources.lead)
-    return make_priors(lead, [seen(shell) for shell in around.shells], seen(around.scalp))
+    return make_priors(
+        lead,
+        [seen(shell) for shell in around.shells],
+        seen(around.scalp),
+        seen(eye_fields(extent.heads[0])) if eyes else None,
+        seen(muscle_fields(extent.heads[0])) if muscles else None,
+    )
 
 
 def channel_kinds(geometry: Geometry, whitener: Whitener) -> Array | None:

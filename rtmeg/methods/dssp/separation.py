@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.core.linalg import complement, decibels, inverse_root, principal
-from rtmeg.methods.dssp import unmixing
+from rtmeg.core.linalg import complement, decibels, inverse_root, orthonormal, principal
+from rtmeg.methods.dssp import fast, unmixing
 from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
 from rtmeg.methods.dssp.background import GAIN_FLOOR, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
@@ -67,6 +67,7 @@ def find_interference(
     smear: Callable[[Array], Array] = lambda fields: fields[:, :0],
     protected: Array | None = None,
     learn: Callable[[Interference], Array | None] = lambda found: None,
+    spectrum: fast.Spectrum | None = None,
 ) -> Interference:
     """Part what stands out into interference and brain.
 
@@ -85,7 +86,10 @@ def find_interference(
     def rhythmic(course: Array) -> bool:
         return is_rhythmic(*latest(filters @ course[:, None]))
 
-    owner = attribute(patterns, ratios, found.chance, priors, rhythmic)
+    muscular = np.zeros((len(ratios), 0))
+    if spectrum and len(ratios):
+        muscular = orthonormal(fast.fast_courses(spectrum, filters))
+    owner = attribute(patterns, ratios, found.chance, priors, rhythmic, muscular)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
     fields, spared = np.hsplit(patterns @ mixing, [count])
     parts = partial(_references, found, priors, fields, spared, owner.doubtful, threshold, smear)
