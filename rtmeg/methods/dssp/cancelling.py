@@ -30,6 +30,8 @@ class CancellingFit(Fit):
     at_work: AtWork | None = None
     """None where the operator is applied as it is."""
     onset_test: onset.OnsetTest | None = None
+    provisional: bool = False
+    """Whether it has only just met something, so that the next should come soon."""
     leverage_test: LeverageTest | None = None
     tracking: TrackingBasis | None = None
     interference: Array | None = None
@@ -67,7 +69,7 @@ class CancellingStage(SpatialStage):
 
     @property
     def longest_interval_s(self) -> float:
-        if self._ahead.surging:
+        if self._ahead.surging or (isinstance(self.fit, CancellingFit) and self.fit.provisional):
             return FIRST_FIT_S
         return LEAKING_INTERVAL_S if self._ahead.leaking else math.inf
 
@@ -75,7 +77,7 @@ class CancellingStage(SpatialStage):
         return self.fit.interference if isinstance(self.fit, CancellingFit) else None
 
     def install(self, fit: Fit, position: int) -> None:
-        if self.fit and self.fit.whitener is not fit.whitener:
+        if (self.fit and self.fit.whitener is not fit.whitener) or getattr(fit, "provisional", 0):
             self._relief = None
         super().install(fit, position)
         self._test = fit.onset_test if isinstance(fit, CancellingFit) else None

@@ -20,7 +20,7 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
-from rtmeg.methods.dssp import background, fast, level, memory, relief, transients, wiener
+from rtmeg.methods.dssp import background, level, memory, muscles, relief, transients, wiener
 from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
 from rtmeg.methods.dssp.cancelling import CancellingFit
 from rtmeg.methods.dssp.keys import Dssp, DsspReport
@@ -59,7 +59,7 @@ class LearntState(NamedTuple):
     slots: memory.Memory = ()
     mean: level.LongMean = level.NO_MEAN
     spikes: transients.Transients = ()
-    spectrum: fast.Spectrum | None = None
+    tension: muscles.Tension | None = None
     searched: int = 0
     """The place in the history up to which they have been sought."""
 
@@ -84,11 +84,16 @@ class LearningFitter(Fitter):
             return waiting
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
-        found, model = self._decomposed(upstream, cov, count, state, priors)
-        if settings.muscles:
+        tense, provisional = None, False
+        if settings.muscles and state.model:
             new = round(min(upstream.time - state.time, 1e3) * self.layout.sfreq)
-            samples = whitener.samples(upstream.samples(max(new, LEAST_SAMPLES)))
-            state = state._replace(spectrum=fast.with_samples(state.spectrum, samples, self.layout.sfreq))
+            samples = whitener.samples(upstream.samples(max(new, 1)))
+            tension = muscles.with_samples(state.tension, samples, priors.muscles, self.layout.sfreq)
+            before = state.tension.count if state.tension else 0
+            provisional = tension.count > 1.3 * before
+            state, tense = state._replace(tension=tension), muscles.muscle_patterns(tension, state.model.noise)
+            cov += tense @ tense.T
+        found, model = self._decomposed(upstream, cov, count, state, priors)
         spikes, searched = state.spikes, state.searched
 
         def learn(first: Interference) -> Array | None:
@@ -106,10 +111,10 @@ class LearningFitter(Fitter):
             partial(smear, upstream.geometry, whitener, fixed),
             transients.fields_of(spikes, whitener),
             learn,
-            state.spectrum,
+            tense,
         )
         state = state._replace(spikes=spikes, searched=searched)
-        estimator = self._estimator(upstream, interference, model, priors, count)
+        estimator = self._estimator(upstream, interference, model, priors, count, tense)
         operator = self._operator(upstream, interference, estimator, count)
         active = self._active(upstream, interference, found.edge)
         size = self._inside_size(model, interference)
@@ -132,6 +137,7 @@ class LearningFitter(Fitter):
             fade_s=SLOW_FADE_S if 2 * SLOW_FADE_S < upstream.time - state.time < np.inf else FADE_S,
             at_work=partial(Restored, estimator, gauge) if estimator else None,
             onset_test=test,
+            provisional=provisional,
             leverage_test=leverage,
             tracking=basis,
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
@@ -187,7 +193,7 @@ class LearningFitter(Fitter):
             return LearntState(whitener, history.window_start, -np.inf, spikes=spikes)
         if past.since + past.samples > history.end:  # the window has been replaced
             past = past._replace(since=0, samples=0)
-        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None, spectrum=None)
+        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None, tension=None)
 
     def _covariance(self, upstream: Upstream, state: LearntState) -> tuple[Array, int]:
         """The weighted covariance with what is remembered from before it, and its samples."""
@@ -226,7 +232,7 @@ class LearningFitter(Fitter):
         return transients.find_transients(data, found, priors), end - margin
 
     def _estimator(
-        self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int
+        self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int, tense: Array | None
     ) -> wiener.Estimator | None:
         sfreq = self.layout.sfreq
         if (
@@ -237,7 +243,12 @@ class LearningFitter(Fitter):
             return None
         filters = np.hstack([found.filters, found.probes])
         bands = wiener.spectra(*upstream.coarse(filters, count), upstream.recent(filters), sfreq)
-        return wiener.fit_estimator(*wiener.split(bands, found, model, priors), sfreq)
+        bands, usual = wiener.split(bands, found, model, priors)
+        if tense is not None:  # a muscle may become tense again at any moment
+            seen, edges = found.filters.T @ tense, np.clip(wiener.band_edges(sfreq), *muscles.MUSCLE_BAND_HZ)
+            shares = np.diff(edges) / np.ptp(muscles.MUSCLE_BAND_HZ)
+            bands = bands._replace(covs=bands.covs + muscles.SPECTRAL * shares[:, None, None] * (seen @ seen.T))
+        return wiener.fit_estimator(bands, usual, sfreq)
 
     def _operator(
         self,

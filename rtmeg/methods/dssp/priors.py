@@ -20,7 +20,7 @@ UNEXPLAINED = 5e-4
 """Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
 and a pattern is estimated with noise."""
 JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
-EYE_SHARE, MUSCLE_WEIGHT = 0.3, 1.0
+EYE_SHARE, MUSCLE_WEIGHT = 0.3, 0.0
 GRID_ERROR = 3e-3
 """The same for a dipole that lies between the points of the grid."""
 SCALP_SHARE = 1e-3
@@ -71,6 +71,8 @@ class Priors:
     joint: tuple[Array, Array, Array]
     """The leading fields (channels, q) of both priors together, and each prior's covariance (q, q)
     among them: the brain's, and the interference's."""
+    muscles: Array
+    """The leading fields of the muscles, if those are to be removed."""
 
 
 def _gram(lead: Array) -> Array:
@@ -138,6 +140,7 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array, eyes: Array | No
         mistakable,
         detail,
         _joint(brain, outside if muscles is None else outside + MUSCLE_WEIGHT * _gram(muscles)),
+        vectors[:, :0] if muscles is None else np.linalg.eigh(_gram(muscles))[1][:, -30:],
     )
 
 

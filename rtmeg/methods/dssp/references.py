@@ -89,6 +89,5 @@ class Restored(Applied):
         out += samples
         scaled = out - self._level
         scaled *= self._scale
-        background = self._estimator.background(sums, len(samples))
-        out -= self._estimator.trusted(background, np.vecdot(scaled, scaled)) @ operator.writes
+        out -= self._estimator.trusted(sums, np.vecdot(scaled, scaled)) @ operator.writes
         return out

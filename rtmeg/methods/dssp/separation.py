@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.core.linalg import complement, decibels, inverse_root, orthonormal, principal
-from rtmeg.methods.dssp import fast, unmixing
+from rtmeg.core.linalg import complement, decibels, inverse_root, principal
+from rtmeg.methods.dssp import unmixing
 from rtmeg.methods.dssp.attribution import FOCAL_RATIO, attribute
 from rtmeg.methods.dssp.background import GAIN_FLOOR, Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
@@ -20,7 +20,8 @@ Courses = Callable[[Array], tuple[Array, float]]
 CAUTION = 3.0
 """What references hold of the brain distorts it for good, while their noise averages out. This
 weight lowers the distortion by a third. A larger one amplifies interference too weak to be seen."""
-PROTECTION = 1.0
+MUSCLE_SHARE = 0.3
+PROTECTION, NOISE_DOUBT = 2.0, 4.0
 PROBES = 12
 """Directions of each kind from which the spectra of the brain and of the noise are taken."""
 COSTLY_DB = -5.0
@@ -67,7 +68,7 @@ def find_interference(
     smear: Callable[[Array], Array] = lambda fields: fields[:, :0],
     protected: Array | None = None,
     learn: Callable[[Interference], Array | None] = lambda found: None,
-    spectrum: fast.Spectrum | None = None,
+    muscles: Array | None = None,
 ) -> Interference:
     """Part what stands out into interference and brain.
 
@@ -87,8 +88,9 @@ def find_interference(
         return is_rhythmic(*latest(filters @ course[:, None]))
 
     muscular = np.zeros((len(ratios), 0))
-    if spectrum and len(ratios):
-        muscular = orthonormal(fast.fast_courses(spectrum, filters))
+    if muscles is not None and muscles.size and len(ratios):
+        shares, turn = np.linalg.eigh(filters.T @ muscles @ (muscles.T @ filters))
+        muscular = turn[:, shares > MUSCLE_SHARE]
     owner = attribute(patterns, ratios, found.chance, priors, rhythmic, muscular)
     mixing, count = _unmixed(patterns, filters, ratios, owner.brain, priors, courses)
     fields, spared = np.hsplit(patterns @ mixing, [count])
@@ -107,6 +109,7 @@ def _references(
     smear: Callable[[Array], Array],
     protected: Array,
 ) -> Interference:
+    protected = _denoised(protected, priors)
     reads = _cautious_filters(fields, np.hstack([spared, PROTECTION * protected]), found.model, priors)
     loads = found.patterns.T @ reads
     own = np.hstack([spared, smear(spared)]).T @ reads
@@ -127,6 +130,14 @@ def _references(
         rest @ (rest.T @ modes),
         protected,
     )
+
+
+def _denoised(fields: Array, priors: Priors) -> Array:
+    """Filters would otherwise be made blind to a measured field by way of the noise in it."""
+    terms = priors.vectors.T @ fields
+    noise = NOISE_DOUBT * np.mean(terms[-max(1, len(terms) // 3) :] ** 2, axis=0)
+    brain = (priors.values / priors.values.sum())[:, None] * np.sum(terms**2, axis=0)
+    return np.asarray(priors.vectors @ (terms * brain / (brain + noise + 1e-300)))
 
 
 def _cautious_filters(fields: Array, spared: Array, model: Background, priors: Priors) -> Array:

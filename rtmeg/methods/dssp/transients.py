@@ -20,6 +20,7 @@ SHARP_S, BROAD_S = 0.03, 0.25
 TRIMMED = 2.0
 AROUND_S = 1.0
 SPIKE_DIRECTIONS, SPIKE_RATIO = 50, 3.0
+LEAK_DOUBT = 3.0
 SAME_FIELD = 0.85
 MOST_FIELDS, MOST_AVERAGED = 16, 20
 
@@ -71,7 +72,7 @@ def find_transients(data: Searched, found: Interference, priors: Priors) -> list
         field = passed(data.samples[peak - broad // 2 : peak + broad // 2 + 1])[broad // 2]
         field = field @ data.whiten - found.patterns @ references[peak]
         near = (abs(rows - peak) > broad // 2) & (abs(rows - peak) < AROUND_S * data.sfreq)
-        prior = leak * (field @ field) / len(field)
+        prior = LEAK_DOUBT * leak * (field @ field) / len(field)
         noise = references[near].T @ references[near] / near.sum()
         field += found.patterns @ (prior @ np.linalg.solve(prior + noise, references[peak]))
         if is_brain(field, priors):
@@ -91,10 +92,9 @@ def _distances(courses: Array) -> Array:
 
 def is_brain(field: Array, priors: Priors) -> bool:
     own, other, power = field @ priors.brain @ field, field @ priors.outside @ field, field @ field
-    if __debug__ and DEBUG: print('   event', round(own / power, 1), round((own + 0.6 * power) / other, 2), round(np.sqrt(power/len(field)),1), priors.mahalanobis_limit, priors.likelihood_limit)
     return bool(own + 0.6 * power < priors.likelihood_limit * other)
 
-DEBUG = False
+
 
 def remembered(known: Transients, fields: list[Array], whitener: Whitener) -> Transients:
     """With these whitened `fields`, each averaged into the known one that is like it."""

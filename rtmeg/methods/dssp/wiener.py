@@ -30,6 +30,7 @@ LEAST_WEIGHT = 0.05
 SPILL = 0.03
 """Share of each band's density that its neighbours are taken to hold too, since a band with few
 samples misses some of its components."""
+BOUND = 2.0
 SURPRISE = 4.0
 """An estimate this many deviations beyond its usual size is new interference, and stays out."""
 
@@ -40,21 +41,29 @@ class Estimator:
     """How many samples back each running sum is read. The first is 0, the present."""
     weights: Array
     """(r, lags · r): from those sums of the centred references to the background in them."""
+    bounds: Array
+    """Of the square of each reference's change from its recent mean."""
     limit: float
     """Of the estimate's squared norm, while the brain is no stronger than usual."""
     spread: Array
     """F (r, r) such that `F Fᵀ` is the background's covariance, which bounds the estimate's."""
 
-    def background(self, sums: Array, count: int) -> Array:
-        """In the last `count` samples, from running `sums` (n, r) of the centred references."""
-        rows = _rows_back(count, self.lags)
-        return np.asarray(sums.take(rows, 0).reshape(count, -1) @ self.weights.T)
+    def trusted(self, sums: Array, power: Array) -> Array:
+        """The background in the last samples, as far as it may be put back.
 
-    def trusted(self, background: Array, power: Array) -> Array:
-        """The part to put back. Each sample's `power` is 1 if the brain is as strong as usual."""
-        excess = np.vecdot(background, background) / np.maximum(power, 1.0) / self.limit
+        Args:
+            sums: The running sums (n, r) of the centred references.
+            power: For each of those samples, 1 if the brain is as strong as usual.
+        """
+        past = sums.take(_rows_back(len(power), self.lags), 0)
+        background = past.reshape(len(power), -1) @ self.weights.T
+        change = past[:, 0] - past[:, 1] - (past[:, 0] - past[:, -1]) / self.lags[-1]
+        excess = np.maximum(
+            (np.vecdot(background, background) / self.limit)[:, None], change * change / self.bounds
+        )
+        excess /= np.maximum(power, 1.0)[:, None]
         excess *= excess
-        return np.asarray(background / (excess * excess + 1.0)[:, None])
+        return np.asarray(background / (excess * excess + 1.0))
 
 
 @lru_cache(16)
@@ -150,4 +159,6 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     weights = np.vstack([weights.reshape(-1, size, size).sum(0), -weights])
     usual, axes = principal(background.sum(0))
     limit = float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[0])) ** 2
-    return Estimator((0, *lags.tolist()), weights.T.copy(), limit, axes * np.sqrt(usual))
+    quick = band_edges(sfreq)[:-1] >= 1
+    bounds = BOUND**2 * np.diag((background + interference)[quick].sum(0))
+    return Estimator((0, *lags.tolist()), weights.T.copy(), bounds, limit, axes * np.sqrt(usual))
