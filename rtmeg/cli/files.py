@@ -63,6 +63,7 @@ def clean(
     if not out.name.endswith((".fif", ".fif.gz")):
         raise RtmegError(f"--out names a FIF file, such as {out / 'clean_raw.fif'}.")
     _require_folder(out)
+    Staging(overwrite, [path]).claim(out)
     pages = [_page_beside(out)] if report else []
     with (
         open_recording(path, config.input.lsl) as recording,

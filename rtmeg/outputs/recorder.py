@@ -154,7 +154,8 @@ class Recorder:
                 self.path = first.with_name(f"{first.stem}-{number}.xdf")
                 continue
             try:
-                writer.flush(sync=True)  # a full disk lets an empty file be made
+                if self.of_run:  # a full disk lets an empty file be made
+                    writer.flush(sync=True)
             except OSError:
                 writer.close()
                 self.path.unlink()
