@@ -8,7 +8,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp.tracking import SubspaceTracker, TrackingBasis
 
-RELIEF_S, RETURN_S = 1.0, 1.5
+RELIEF_S, RETURN_S = 0.5, 2.5
 LEVERAGE_S, LEAST_LEVERAGE = 1.0, 16.0
 SMOOTHED_S, SLOW_S = 0.03, 0.35
 FOCAL_LEAK = 4.0

@@ -14,16 +14,15 @@ from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 
-TRACKED_S = 2.0
+TRACKED_S = 3.0
 TRACKED = 24
-TRACKED_PROTECTION = 1.0
 BASELINE_S = 0.25
 COURSE_DIRECTIONS = 40
-TRACKED_EDGE = 2.0
-BRAIN_WEIGHT = 0.1
+TRACKED_EDGE = 1.5
+BRAIN_WEIGHT = 0.03
 SPLIT_STEPS = 6
 PIECE_S = 0.02
-HISTORY_S = 1.0
+HISTORY_S = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ class TrackingBasis:
 def tracking_basis(
     found: Interference, model: Background, priors: Priors, whitener: Whitener, independent: float
 ) -> TrackingBasis:
-    brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared, TRACKED_PROTECTION * found.protected])
+    brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared])
     cov = brain @ brain.T + np.diag(model.noise + 1e-9 * model.brain.mean())
     span, own, other = priors.joint
     solved = np.linalg.solve(cov, span)

@@ -21,6 +21,7 @@ TRIMMED = 2.0
 AROUND_S = 1.0
 SPIKE_DIRECTIONS, SPIKE_RATIO = 50, 3.0
 LEAK_DOUBT = 3.0
+CALM = 9.0
 SAME_FIELD = 0.85
 MOST_FIELDS, MOST_AVERAGED = 16, 20
 
@@ -73,6 +74,8 @@ def find_transients(data: Searched, found: Interference, priors: Priors) -> list
         field = field @ data.whiten - found.patterns @ references[peak]
         near = (abs(rows - peak) > broad // 2) & (abs(rows - peak) < AROUND_S * data.sfreq)
         prior = LEAK_DOUBT * leak * (field @ field) / len(field)
+        if np.max(references[peak] ** 2 / (np.diag(prior) + np.mean(references**2, axis=0)), initial=0) > CALM:
+            continue  # what is left of interference that has jumped
         noise = references[near].T @ references[near] / near.sum()
         field += found.patterns @ (prior @ np.linalg.solve(prior + noise, references[peak]))
         if is_brain(field, priors):
