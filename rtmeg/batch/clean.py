@@ -12,8 +12,8 @@ from rtmeg.batch.screening import screen
 from rtmeg.batch.segments import SegmentFit, Segments
 from rtmeg.config.model import Config
 from rtmeg.config.sections import Refit
-from rtmeg.core.annotations import Annotation, with_rejections
-from rtmeg.core.block import INVALID
+from rtmeg.core.annotations import Annotation, merged, with_rejections
+from rtmeg.core.block import INVALID, ONSET
 from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.core.window import FIRST_FIT_S, LEAST_SAMPLES
 from rtmeg.errors import RtmegError
@@ -22,6 +22,9 @@ from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
 from rtmeg.geometry.pose import fill_pose
 from rtmeg.geometry.records import amended, recorded
+
+JERK_S = 0.05
+"""What is left of a jerk is annotated this far to either side, which covers a sharp wave."""
 
 
 class Cleaning:
@@ -75,6 +78,8 @@ class Cleaning:
             self._cleaned.append(samples)
             progress(0.5 + 0.5 * self._cleaned.n_samples / count)
         self.fits = segments.fits
+        reach = (max(0, each / sfreq - JERK_S) for each in segments.jerks)
+        self._flagged += merged([Annotation(onset, 2 * JERK_S, ONSET) for onset in reach])
         self._cautions = [*screening.warnings, *trajectory.warnings(), *segments.warnings.texts()]
 
     def read(self, start: int, stop: int) -> Array:

@@ -98,7 +98,7 @@ class Clipping:
 
 def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Progress) -> Screening:
     """Append the screened MEG channels to `spool`. The `engine` needs no streams."""
-    stepper, flags = Stepper(engine), FlagAnnotator(engine.sfreq)
+    stepper, flags = Stepper(engine, delay_s=0), FlagAnnotator(engine.sfreq)
     trajectory, queue = Trajectory(stepper), engine.tree.queues["raw"]
     queue.window = replace(queue.window, weighted=False)
     patcher, total, count = Patcher(engine.sensors, engine.sfreq), np.zeros(len(engine.sensors)), 0

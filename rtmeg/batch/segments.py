@@ -6,6 +6,7 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from rtmeg.arrays import Array
 from rtmeg.batch.warning_log import WarningLog
@@ -16,11 +17,14 @@ from rtmeg.core.window import COARSE_HZ, LEAST_SAMPLES, PIECE
 from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.methods.dssp import background, level, noncausal, transients
+from rtmeg.methods.dssp import constants as c
+from rtmeg.methods.dssp.alarms import jerks
 from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.cautions import cautions
 from rtmeg.methods.dssp.priors import Priors
-from rtmeg.methods.dssp.references import SPREAD_SAMPLES
 from rtmeg.methods.dssp.seen_priors import channel_kinds, priors_for
-from rtmeg.methods.dssp.separation import Interference, cautions, find_interference
+from rtmeg.methods.dssp.separation import Interference, references, separate
+from rtmeg.methods.dssp.tracking import TrackingBasis, tracking_basis
 from rtmeg.threads import ahead
 
 SEGMENT_S, OVERLAP_S = 10.0, 2.0
@@ -80,6 +84,8 @@ class Segments:
         visit: Callable[[Geometry, float, float], Geometry],
     ) -> None:
         self.warnings = WarningLog()
+        self.jerks: list[int] = []
+        """The samples at which the output may hold what is left of metal that jerked."""
         self.fits: list[SegmentFit] = []
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
@@ -127,7 +133,7 @@ class Segments:
         operator = LinearMap.removing(found.patterns, found.filters, whitener)
         out = operator(samples)
         cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
-        signal = out[:: 1 + len(out) // SPREAD_SAMPLES] - cleaned_mean
+        signal = out[:: 1 + len(out) // c.SPREAD_SAMPLES] - cleaned_mean
         if found.ratios.size:
             courses = samples @ whitener.filters(np.hstack([found.filters, found.probes]))
             kept = noncausal.background_in(courses, self._sfreq, found, model, priors)
@@ -136,6 +142,8 @@ class Segments:
         out += level.settled(
             offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S, young=not index
         )
+        share = weighting.independent_share(self._sfreq, self._geometry.sensors.lowpass_hz)
+        self._note_jerks(index, out, tracking_basis(found, model, priors, whitener, share))
         return out
 
     def _fit(
@@ -152,7 +160,7 @@ class Segments:
         samples = max(count, LEAST_SAMPLES) * self._independent
         model, steps = (
             self._model or background.first_guess(cov, priors),
-            0 if self._model else background.FIRST_STEPS,
+            0 if self._model else c.FIRST_STEPS,
         )
         decomposed, model = background.fitted(cov, model, priors, self._kinds, samples, steps)
         self._model = model if count >= LEAST_SAMPLES else None
@@ -165,27 +173,33 @@ class Segments:
             return own @ self._whitener.filters(filters), self._sfreq
 
         moved = partial(smear, self._geometry, self._whitener, self._chain)
-        known = transients.fields_of(self._spikes, self._whitener)
-        learn = partial(self._learn, around, priors)
-        found = find_interference(decomposed, priors, courses, latest, THRESHOLD, moved, known, learn)
-        self.warnings.note(self._edges[index + 1] / self._sfreq, cautions(found, model, priors))
+        measured = partial(
+            references, separate(decomposed, priors, courses, latest), THRESHOLD, moved
+        )
+        rows, searched = np.vstack([part.coarse for part in parts]), self._searched - around.start
+        unsearched = slice(sum(len(part.coarse) for part in parts[:searched]), None)
+        data = transients.Searched(rows, np.eye(size), self._sfreq / self._step, unsearched)
+        found, self._spikes = transients.protect(
+            measured, self._spikes, data, self._whitener, priors
+        )
+        self._searched = around.stop
+        names = [self._geometry.sensors.names[channel] for channel in self._whitener.good]
+        texts = cautions(found, model, priors, names, count / self._sfreq)
+        self.warnings.note(self._edges[index + 1] / self._sfreq, texts)
         strong = np.sum(found.spared**2, axis=0) > model.brain.sum()
         field = np.linalg.norm(self._whitener.patterns(found.spared[:, strong]), axis=1)
         tally = found.ratios.size, int(strong.sum()), int(np.sum(strong & found.doubtful))
         self.fits.append(SegmentFit(self._edges[index], self._edges[index + 1], *tally, field))
         return found, model
 
-    def _learn(self, around: range, priors: Priors, found: Interference) -> Array:
-        """The fields of the spikes so far, with those of the segments that have come into view."""
-        if self._searched < around.stop:
-            parts = [self._summaries[each].coarse for each in around]
-            start = sum(map(len, parts[: self._searched - around.start]))
-            whiten, rate = np.eye(len(self._whitener)), self._sfreq / self._step
-            data = transients.Searched(np.vstack(parts), whiten, rate, slice(start, None))
-            new = transients.find_transients(data, found, priors)
-            self._spikes = transients.remembered(self._spikes, new, self._whitener)
-        self._searched = around.stop
-        return transients.fields_of(self._spikes, self._whitener)
+    def _note_jerks(self, index: int, out: Array, basis: TrackingBasis) -> None:
+        """`out` is the cleaned segment, with its overlaps."""
+        step, (start, stop) = self._step, self._edges[index : index + 2]
+        first = max(0, start - round(OVERLAP_S * self._sfreq))
+        rows = out[: len(out) - len(out) % step].reshape(-1, step, out.shape[1]).mean(1)
+        changes = rows - uniform_filter1d(rows, 1 + round(c.CHANGE_S * self._sfreq / step), 0)
+        places = first + step * np.flatnonzero(jerks(changes, basis)) + step // 2
+        self.jerks += places[(places >= start) & (places < stop)].tolist()
 
     def _summarise(self, index: int) -> Summary:
         start, stop = self._edges[index : index + 2]

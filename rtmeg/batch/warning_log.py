@@ -10,7 +10,7 @@ MOST_TIMES = 4
 
 
 class WarningLog:
-    """Texts that differ only in their figures are one warning, which keeps its latest text."""
+    """Texts that differ only in figures or strongest sensors are one, with the latest text."""
 
     def __init__(self) -> None:
         self._texts: dict[str, str] = {}
@@ -46,7 +46,7 @@ class WarningLog:
 
 def _kind(text: str) -> str:
     """A figure stands between blanks or before a unit, where a name's digits do not."""
-    return re.sub(r"(?<= )-?\d+(\.\d+)?(?= (?!was |is )|%)", "", text)
+    return re.sub(r"(?<= )-?\d+(\.\d+)?(?= (?!was |is )|%)|\(strongest at .*?\)", "", text)
 
 
 def _times(spans: list[list[float]]) -> str:

@@ -1,6 +1,7 @@
 """`rtmeg serve`."""
 
 import logging
+import re
 from pathlib import Path
 
 from rtmeg.cli.messages import unblocked_messages
@@ -33,7 +34,7 @@ def serve(path: Path) -> None:
                 *(runtime.aligner.warnings(runtime.config.head) if runtime.aligner else []),
             ]:
                 # The figures in a warning change with each refit.
-                if (topic := "".join(c for c in warning if not c.isdigit())) not in said:
+                if (topic := re.sub(r"\d|\(strongest at .*?\)", "", warning)) not in said:
                     said.add(topic)
                     log.warning("warning: %s", warning)
             service.wait(1)

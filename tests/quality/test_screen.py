@@ -182,7 +182,7 @@ def test_the_real_bad_channel_is_found(sample):
 
 @pytest.mark.parametrize("late_s", [0.6, 1.0, 1.3])
 def test_what_a_late_refit_leaves_of_faulty_channels_is_flagged(late_s, monkeypatch):
-    monkeypatch.setattr("rtmeg.core.engine.stepper.REFIT_DELAY_S", late_s)
+    monkeypatch.setattr("rtmeg.core.engine.stepper.refit_delay_s", lambda channels: late_s)
     scene, signal = simulated()
     x = signal[:5000].copy()
     x[2000:, 5], x[2100:, 6], x[2200, 7], x[2300:, 8] = np.nan, 0, np.inf, x[2300:, 8] + 1e-9

@@ -10,17 +10,24 @@ from rtmeg.geometry.tracking.position import Position
 
 BLOCK_S = 0.01
 """The block length of most LSL bridges."""
-REFIT_DELAY_S = 0.16
-"""A refit takes effect no sooner than this after the last sample that it used."""
+TRAVEL_S, FIT_S, FIT_CHANNELS = 0.04, 0.12, 306
+"""On one core of a common machine, the service needs the first for any refit, and the second for
+a DSSP of so many channels. That part grows with the square of their count."""
+
+
+def refit_delay_s(channels: int) -> float:
+    """A refit takes effect this long after the last sample that it used."""
+    return TRAVEL_S + FIT_S * (channels / FIT_CHANNELS) ** 2
 
 
 class Stepper:
     """Runs each refit at once, but holds its result back as long as a worker would need."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, delay_s: float | None = None) -> None:
         self.engine = engine
         self.block_size = max(1, round(BLOCK_S * engine.sfreq))
-        self._delay = math.ceil(REFIT_DELAY_S * engine.sfreq - 1e-9)
+        delay_s = refit_delay_s(len(engine.sensors)) if delay_s is None else delay_s
+        self._delay = math.ceil(delay_s * engine.sfreq - 1e-9)
         self._result: Result | None = None
         self._ready = 0
         self.position: Position | None = None

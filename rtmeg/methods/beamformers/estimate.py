@@ -178,10 +178,15 @@ class EstimateFitter(Fitter):
                 noise_gain_db=decibels((weight @ weight) * (field @ field), (weight @ field) ** 2),
                 crosstalk_db={n: decibels(x, 1) for n, x in zip(names, talk[index], strict=True)},
             )
+        advice = "than it would alone. Move the regions apart, or lower components."
+        if len(names) == 1:
+            advice = (
+                "than it need have, as its filter cancels fields that are much like its own. Read "
+                "from a cleaned stream, or make the region smaller."
+            )
         return EstimateReport(regions=regions).warning(
             *(
-                f"Region '{name}' has {region.noise_gain_db:.0f} dB more noise than it would "
-                "alone. Move the regions apart, or lower components."
+                f"Region '{name}' has {region.noise_gain_db:.0f} dB more noise {advice}"
                 for name, region in regions.items()
                 if region.noise_gain_db > NOISY_DB
             )

@@ -18,30 +18,9 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.core.linalg import complement, orthonormal, reject
-from rtmeg.methods.dssp.priors import SMOOTHNESS, Detail, Priors
+from rtmeg.methods.dssp import constants as c
+from rtmeg.methods.dssp.priors import Detail, Priors
 from rtmeg.methods.dssp.scan import best_dipole
-
-FOCAL_RATIO = 15.0
-"""A component this far above the model is a source of its own, with a clean pattern. Where the
-likelihood ratios overlap, only those get the benefit of the doubt: weaker ones cost as much to keep
-wrongly as to remove wrongly."""
-FAINT_RATIO, FAINT_LIKELIHOOD_RATIO = 3.0, 1.5
-"""Below this ratio a pattern is half noise, and its Mahalanobis distance says little. It is
-spared up to this likelihood ratio, beyond which it tends to hold the next of a moving magnet's
-components."""
-CHANCE_MARGIN = 2.5
-"""Noise in a pattern adds to its Mahalanobis distance. This many times the expected share is taken
-off, as the noise is coloured and recent samples weigh more."""
-MARGIN = 2.2
-"""Up to this many times the limit on that distance, a source may lie up to a centimetre beyond the
-source space, or be a wire close above it. Its time course then decides."""
-DOUBT = 0.4
-"""From this share of either limit on, the guard spares a component without being sure."""
-DIPOLE_SHARE, DIPOLE_RATIO = 0.95, 6.0
-"""On 64 radial magnetometers, dipoles reach 0.96 or more, and interference 0.945 at most. The
-ratio is low, as the course that fits best takes in some of the weak components."""
-SEARCH_STEPS = 12
-"""About one for each factor of ten in the components' power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +32,12 @@ class Attribution:
 
 
 def attribute(
-    patterns: Array, ratios: Array, chance: Array, priors: Priors, rhythmic: Callable[[Array], bool], excluded: Array
+    patterns: Array,
+    ratios: Array,
+    chance: Array,
+    priors: Priors,
+    rhythmic: Callable[[Array], bool],
+    excluded: Array,
 ) -> Attribution:
     """Find the brain's combinations among r time courses.
 
@@ -64,7 +48,7 @@ def attribute(
         rhythmic: Whether a combination (r,) is as slow as the brain, and not a train of pulses.
         excluded: Orthonormal combinations (r, m) that are known to be interference.
     """
-    noise_cost = CHANCE_MARGIN * chance @ np.diag(priors.brain)
+    noise_cost = c.CHANCE_MARGIN * chance @ np.diag(priors.brain)
     power = patterns.T @ patterns
     brain_cost = patterns.T @ priors.brain @ patterns
     outside_cost = patterns.T @ priors.outside @ patterns
@@ -74,19 +58,19 @@ def attribute(
         rest = np.hstack([open_, refused])
         gain = np.linalg.inv(rest.T @ outside_cost @ rest)[:size, :size]
         likelihood_ratio, best = _least_product(
-            open_.T @ (brain_cost + SMOOTHNESS * power) @ open_, gain
+            open_.T @ (brain_cost + c.SMOOTHNESS * power) @ open_, gain
         )
         if likelihood_ratio > priors.likelihood_limit:
             break
         course = open_ @ best
         share = course**2 @ (1 / ratios)  # of its variance that the model accounts for
         mahalanobis = (course @ brain_cost @ course - noise_cost) / (course @ power @ course)
-        focal = share < 1 / FOCAL_RATIO
-        faint = share > 1 / FAINT_RATIO
+        focal = share < 1 / c.FOCAL_RATIO
+        faint = share > 1 / c.FAINT_RATIO
         plausible = mahalanobis < priors.mahalanobis_limit or (
-            faint and likelihood_ratio < FAINT_LIKELIHOOD_RATIO
+            faint and likelihood_ratio < c.FAINT_LIKELIHOOD_RATIO
         )
-        if not plausible and mahalanobis < MARGIN * priors.mahalanobis_limit:
+        if not plausible and mahalanobis < c.DISTANCE_MARGIN * priors.mahalanobis_limit:
             plausible = rhythmic(course)
         if plausible and (focal or likelihood_ratio < priors.likelihood_limit**2):
             taken = np.column_stack([taken, course])
@@ -95,20 +79,23 @@ def attribute(
                     likelihood_ratio / priors.likelihood_limit,
                     mahalanobis / priors.mahalanobis_limit,
                 )
-                > DOUBT
+                > c.DOUBT
             )
         else:
             refused = np.column_stack([refused, course])
         open_ = open_ @ complement(best[:, None])
     while (
-        priors.detail and (dipolar := _dipolar(patterns, ratios, taken, excluded, priors.detail)) is not None
+        priors.detail
+        and (dipolar := _dipolar(patterns, ratios, taken, excluded, priors.detail)) is not None
     ):
         taken = np.column_stack([taken, dipolar])
         doubtful.append(True)
     return Attribution(taken, np.array(doubtful, bool))
 
 
-def _dipolar(patterns: Array, ratios: Array, taken: Array, excluded: Array, detail: Detail) -> Array | None:
+def _dipolar(
+    patterns: Array, ratios: Array, taken: Array, excluded: Array, detail: Detail
+) -> Array | None:
     """A further strong combination that one dipole explains in all its detail.
 
     At the rim of a small array, the likelihood ratio goes against any source in the brain. But only
@@ -116,18 +103,18 @@ def _dipolar(patterns: Array, ratios: Array, taken: Array, excluded: Array, deta
     """
     rest = complement(np.hstack([taken, excluded]))
     shares, turn = np.linalg.eigh(rest.T / ratios @ rest)
-    if not (rest := rest @ turn[:, shares < 1 / FAINT_RATIO]).size:
+    if not (rest := rest @ turn[:, shares < 1 / c.FAINT_RATIO]).size:
         return None
     fields = detail.weights @ patterns
-    known = orthonormal(fields @ taken[:, 1 / ratios @ taken**2 < 1 / FOCAL_RATIO])
+    known = orthonormal(fields @ taken[:, 1 / ratios @ taken**2 < 1 / c.FOCAL_RATIO])
     span = orthonormal(unknown := reject(fields @ rest, known))
     best, share = best_dipole(span, known, detail.dipoles)
-    if share < DIPOLE_SHARE:
+    if share < c.DIPOLE_SHARE:
         return None
     moments = orthonormal(reject(detail.dipoles[best].T.astype(float), known))
     course = rest @ np.linalg.lstsq(unknown, span @ np.linalg.svd(moments.T @ span)[2][0])[0]
     course /= np.linalg.norm(course)
-    return course if course**2 @ (1 / ratios) < 1 / DIPOLE_RATIO else None
+    return course if course**2 @ (1 / ratios) < 1 / c.DIPOLE_RATIO else None
 
 
 def _least_product(first: Array, second: Array) -> tuple[float, Array]:
@@ -137,7 +124,7 @@ def _least_product(first: Array, second: Array) -> tuple[float, Array]:
     minima, so t is searched over its whole range.
     """
     a, b = (np.maximum(np.linalg.eigvalsh(each)[[0, -1]], 1e-150) for each in (first, second))
-    factors = np.geomspace(b[0] / a[1], b[1] / a[0], SEARCH_STEPS)[:, None, None]
+    factors = np.geomspace(b[0] / a[1], b[1] / a[0], c.SEARCH_STEPS)[:, None, None]
     trials = np.linalg.eigh(factors * first + second)[1][..., 0]
     best = trials[np.argmin(np.vecdot(trials @ first, trials) * np.vecdot(trials @ second, trials))]
     for _ in range(2):

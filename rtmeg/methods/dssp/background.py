@@ -15,36 +15,9 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.core.linalg import lower_inverse, principal
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.intersection import noise_edge
 from rtmeg.methods.dssp.priors import Priors
-
-HEADROOM = 1.2
-"""The brain's variance is taken as this much larger than it is, as it varies with direction."""
-EXPONENTS = np.arange(0.8, 1.55, 0.1)[:, None]
-"""Powers of the Gram eigenvalues: above 1 for sources deeper than the source space reaches."""
-FIRST_STEPS = 4
-"""Steps of learning before the first fit. Later, each fit makes one for the next."""
-LEAST_EDGE, BULK_MARGIN = 1.4, 1.0
-"""A component stands out beyond this many times the model's variance, and beyond this many times
-the Marchenko-Pastur edge. Weaker ones hold more brain than interference."""
-MOST_STANDING_OUT = 56
-"""Room for the most interference that is removed, and for strong sources in the brain."""
-SAMPLES_EACH = 8
-"""Independent samples for each of them. With fewer, what is left could not show the noise."""
-CLEARLY = 2.0
-"""Components this far beyond the edge are set aside while learning. Weaker ones stay in, or the
-model would shrink step by step."""
-STRONG_DIPOLE = 3.0
-"""Up to about this ratio, the guard cannot tell an ordinary dipole from interference."""
-SLOWER = 2000
-"""The brain is slow: with this many samples of noise, it has about one for each direction."""
-NOISE_SPREAD, NOISE_SAMPLES = 0.7, 100
-"""The deviation of the log variance between channels of one kind, and the most samples that one
-channel's estimate is trusted as. Where the brain or a wire hides its noise, the kind's prevails."""
-ONE_CHANNEL = 0.7
-"""A pattern with this share of its power in one channel is that channel's noise."""
-GAIN_FLOOR = 3e-5
-"""Gains that are off by 0.5 % turn this share of the brain's power into noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +62,17 @@ def first_guess(cov: Array, priors: Priors) -> Background:
 
 def decompose(cov: Array, model: Background, priors: Priors, samples: float) -> Decomposition:
     """`cov` holds this many independent `samples` of noise."""
-    fields = priors.vectors * np.sqrt(HEADROOM * model.brain)
+    fields = priors.vectors * np.sqrt(c.HEADROOM * model.brain)
     expected = fields @ fields.T
-    floor = GAIN_FLOOR * model.brain.mean() + 1e-14 * np.trace(cov) / len(cov)
+    floor = c.GAIN_FLOOR * model.brain.mean() + 1e-14 * np.trace(cov) / len(cov)
     expected[np.diag_indices(len(cov))] += model.noise + floor
     root = np.linalg.cholesky(expected)
     white = lower_inverse(root)
     ratios, turn = principal(white @ cov @ white.T)
-    most = min(MOST_STANDING_OUT, len(cov) // 2, int(samples / SAMPLES_EACH))
-    edge = max(LEAST_EDGE, noise_edge(ratios, BULK_MARGIN, most)[1])
+    most = min(c.MOST_STANDING_OUT, len(cov) // 2, int(samples / c.SAMPLES_EACH))
+    edge = max(c.LEAST_EDGE, noise_edge(ratios, c.BULK_MARGIN, most)[1])
     count = min(int(np.sum(ratios > edge)), most)
-    certain = CLEARLY * max(edge, STRONG_DIPOLE) * (1 + SLOWER / samples)
+    certain = c.CLEARLY * max(edge, c.STRONG_DIPOLE) * (1 + c.SLOWER / samples)
     return Decomposition(
         model, ratios, root @ turn, white.T @ turn, count, edge, certain, model.noise / samples
     )
@@ -127,15 +100,15 @@ def learn(found: Decomposition, priors: Priors, kinds: Array | None, samples: fl
         kinds: Each good channel's type; None where a noise covariance has made them all alike.
         samples: The independent samples of noise in the covariance.
     """
-    model, aside = found.model, found.ratios > CLEARLY * found.edge
+    model, aside = found.model, found.ratios > c.CLEARLY * found.edge
     aside[found.count :] = False
     brain, scale = _spectrum(model, found.filters[:, ~aside], found.ratios[~aside], priors)
     if kinds is None:
         return Background(brain, scale * model.noise)
     power = found.patterns**2 / model.noise[:, None]
-    aside &= power.max(0) < ONE_CHANNEL * power.sum(0)
+    aside &= power.max(0) < c.ONE_CHANNEL * power.sum(0)
     noise = _channel_noise(
-        model.noise, found, aside, kinds, min(samples / SAMPLES_EACH, NOISE_SAMPLES)
+        model.noise, found, aside, kinds, min(samples / c.SAMPLES_EACH, c.NOISE_SAMPLES)
     )
     return Background(brain, noise * scale * np.median(model.noise / noise))
 
@@ -145,11 +118,11 @@ def _spectrum(
 ) -> tuple[Array, float]:
     """The brain's variances, and a factor for the noise, from the components that are left."""
     noise = model.noise @ priors.vectors**2
-    expected = HEADROOM * model.brain + noise + GAIN_FLOOR * model.brain.mean()
+    expected = c.HEADROOM * model.brain + noise + c.GAIN_FLOOR * model.brain.mean()
     seen = (priors.vectors.T @ filters) ** 2
     observed = expected * (seen @ ratios) / seen.sum(1) + 1e-9 * noise
     trust = np.minimum(seen.sum(1) * expected, 1) ** 2
-    shapes = (np.maximum(priors.values, 0) / priors.values[0]) ** EXPONENTS
+    shapes = (np.maximum(priors.values, 0) / priors.values[0]) ** c.EXPONENTS
     quarter = max(1, len(noise) // 4)
     level = np.median(observed[:quarter] / (shapes[:, :quarter] + 1e-12), axis=1, keepdims=True)
     scale = np.full_like(level, np.mean((observed / noise)[-quarter:]))
@@ -177,5 +150,5 @@ def _channel_noise(
     usual = np.empty(len(noise))
     for kind in np.unique(kinds):
         usual[kinds == kind] = np.median(estimate[kinds == kind])
-    share = information / (information + NOISE_SPREAD**-2)
+    share = information / (information + c.NOISE_SPREAD**-2)
     return np.asarray(np.exp(usual + share * (estimate - usual)))

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from rtmeg.arrays import Array
 from rtmeg.core.block import ONSET, WARMING_UP, SampleBlock
@@ -12,14 +11,11 @@ from rtmeg.core.delay import DelayLine
 from rtmeg.core.spatial import FADE_S, Applied, Fit, Fitter, SpatialStage
 from rtmeg.core.stage import Report
 from rtmeg.core.window import FIRST_FIT_S
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp import onset
-from rtmeg.methods.dssp.relief import LeverageDetector, LeverageTest, Relief
+from rtmeg.methods.dssp.alarms import Change, LeverageTest, jerks
+from rtmeg.methods.dssp.relief import Relief
 from rtmeg.methods.dssp.tracking import TrackingBasis
-
-TAIL_S = 0.37
-"""Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
-LEAKING_INTERVAL_S = 0.4
-"""While a strong brain source leaks outside, refits come this often, for the guard to see it."""
 
 AtWork = Callable[[Fit, Sequence[Array]], Applied]
 """Sets a fit to work, given the blocks of input that came just before."""
@@ -30,10 +26,11 @@ class CancellingFit(Fit):
     at_work: AtWork | None = None
     """None where the operator is applied as it is."""
     onset_test: onset.OnsetTest | None = None
-    provisional: bool = False
-    """Whether it has only just met something, so that the next should come soon."""
     leverage_test: LeverageTest | None = None
     tracking: TrackingBasis | None = None
+    """With it, the stage removes new interference at once."""
+    tensing: bool = False
+    """Whether it is only beginning to know some muscles, so that the next should come soon."""
     interference: Array | None = None
     """RMS of what it found in each channel."""
 
@@ -51,12 +48,13 @@ class CancellingStage(SpatialStage):
         self._behind = onset.OnsetDetector(self.layout.sfreq)
         """Watches the output."""
         self._ahead = onset.OnsetDetector(self.layout.sfreq) if delay else self._behind
-        self._test: onset.OnsetTest | None = None
+        self._fit: CancellingFit | None = None
         self._plain_level: Array | None = None
-        self._tail: deque[Array] = deque()
+        self._tail: deque[tuple[Array, Array]] = deque()
+        """The latest blocks, each as it came and as it went out."""
         self._tail_count = 0
-        self._outputs: deque[Array] = deque()
-        self._leverage = LeverageDetector(self.layout.sfreq)
+        self._input_change = Change(c.LEVERAGE_MEAN_S, self.layout.sfreq)
+        self._output_change = Change(c.SPAN_S, self.layout.sfreq)
         self._relief: Relief | None = None
 
     @property
@@ -65,22 +63,24 @@ class CancellingStage(SpatialStage):
 
     @property
     def urgent(self) -> bool:
-        return self._ahead.raised
+        return self._ahead.raised or self._behind.raised
 
     @property
     def longest_interval_s(self) -> float:
-        if self._ahead.surging or (isinstance(self.fit, CancellingFit) and self.fit.provisional):
+        if self._ahead.surging or (self._fit and self._fit.tensing):
             return FIRST_FIT_S
-        return LEAKING_INTERVAL_S if self._ahead.leaking else math.inf
+        return c.LEAKING_INTERVAL_S if self._ahead.leaking else math.inf
 
     def interference(self) -> Array | None:
-        return self.fit.interference if isinstance(self.fit, CancellingFit) else None
+        return self._fit.interference if self._fit else None
 
     def install(self, fit: Fit, position: int) -> None:
-        if (self.fit and self.fit.whitener is not fit.whitener) or getattr(fit, "provisional", 0):
-            self._relief = None
+        other_bads = self.fit is not None and self.fit.whitener is not fit.whitener
         super().install(fit, position)
-        self._test = fit.onset_test if isinstance(fit, CancellingFit) else None
+        self._fit = fit if isinstance(fit, CancellingFit) else None
+        if other_bads or not self._fit or self._fit.tensing:  # the tracker would spare muscles
+            self._relief = None
+        self._output_change = Change(c.SPAN_S, self.layout.sfreq)
         self._ahead.answered(position, len(self._fade))
         if self._line:
             self._behind.answered(position, min(len(self._fade), round(FADE_S * self.layout.sfreq)))
@@ -90,7 +90,9 @@ class CancellingStage(SpatialStage):
         if not self._line:
             return self._cleaned(block)
         assert self.fit
-        self._ahead.step(self._test_for(block), self.fit.operator(block.data), self._plain_level)
+        out = self.fit.operator(block.data)
+        alarm = self._ahead.exceeds(self._test_for(block), out, self._plain_level)
+        self._ahead.step(len(out), alarm)
         self._line.add(block)
         return (due := self._line.take()) and self._cleaned(due)
 
@@ -98,43 +100,41 @@ class CancellingStage(SpatialStage):
         held = self._line.take(everything=True) if self._line else None
         return held and self._cleaned(held)
 
-    def _cleaned(self, block: SampleBlock) -> SampleBlock:
-        out, fit = super().process(block), self.fit
-        assert out
-        if self.frozen or (self._relief and self._relief.over):
-            self._relief = None
-        alarm = self._behind.alarmed
-        basis = fit.tracking if isinstance(fit, CancellingFit) else None
-        if alarm and basis and not (self._relief or self.frozen) and self._outputs:
-            inputs = list(self._tail)[-len(self._outputs) - 1 : -1]
-            self._relief = Relief(basis, inputs, self._outputs, self.layout.sfreq)
-        if self._relief:
-            out = out._replace(data=self._relief(block.data, out.data, alarm))
-        self._outputs.append(out.data)
-        while len(self._outputs) >= len(self._tail) and len(self._outputs) > 1:
-            self._outputs.popleft()
-        return out
-
     def report(self) -> Report:
-        report = super().report()
-        return report.model_copy(update={"onsets": self._ahead.count}) if self._test else report
+        report, watched = super().report(), self._fit and self._fit.onset_test
+        return report.model_copy(update={"onsets": self._ahead.count}) if watched else report
+
+    def _cleaned(self, block: SampleBlock) -> SampleBlock:
+        out, relief = super().process(block), self._relief
+        assert out
+        alarm, basis = self._behind.alarmed, self._fit and self._fit.tracking
+        if self.frozen or (relief and relief.over):
+            relief = None
+        elif alarm and basis and self._tail and (not relief or relief.returning):
+            relief = Relief(basis, self._tail, self.layout.sfreq)
+        if relief:
+            out = out._replace(data=relief(block.data, out.data, alarm))
+        self._relief = relief
+        self._tail.append((block.data, out.data))
+        self._tail_count += len(block.data)
+        while self._tail_count - len(self._tail[0][0]) >= c.TAIL_S * self.layout.sfreq:
+            self._tail_count -= len(self._tail.popleft()[0])
+        return out
 
     def _test_for(self, block: SampleBlock) -> onset.OnsetTest | None:
         """A filter above that is still settling is no new interference."""
-        return None if WARMING_UP in block.flags else self._test
+        return None if WARMING_UP in block.flags or not self._fit else self._fit.onset_test
 
     def _start(self, fit: Fit) -> Applied:
         if isinstance(fit, CancellingFit) and fit.at_work:
-            return fit.at_work(fit, self._tail)
+            return fit.at_work(fit, [samples for samples, _ in self._tail])
         return Applied(fit)
 
     def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
-        self._tail.append(block.data)
-        self._tail_count += len(block.data)
-        while self._tail_count - len(self._tail[0]) >= TAIL_S * self.layout.sfreq:
-            self._tail_count -= len(self._tail.popleft())
-        fit, test = self.fit, self._test_for(block)
-        leverage = fit.leverage_test if test and isinstance(fit, CancellingFit) else None
-        far = partial(self._leverage, leverage, block.data)
-        raised = self._behind.step(test, out, self._plain_level, far)
-        return block.flags | {ONSET} if raised else block.flags
+        test, fit, detector = self._test_for(block), self._fit, self._behind
+        alarm = detector.exceeds(test, out, self._plain_level)
+        if test and fit and fit.tracking:
+            change = self._input_change(block.data)
+            alarm |= bool(fit.leverage_test and fit.leverage_test(change, detector.power))
+            alarm |= bool(jerks(self._output_change(out)[None], fit.tracking)[0])
+        return block.flags | {ONSET} if detector.step(len(out), alarm) else block.flags

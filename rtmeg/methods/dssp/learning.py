@@ -1,6 +1,5 @@
 """DSSP that learns the brain's level and each channel's noise, and weighs every direction."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,30 +19,17 @@ from rtmeg.geometry.model import Geometry
 from rtmeg.geometry.noise import Whitener
 from rtmeg.memo import Memo
 from rtmeg.methods.beamspace import gram
-from rtmeg.methods.dssp import background, level, memory, muscles, relief, transients, wiener
-from rtmeg.methods.dssp.background import FIRST_STEPS, Background, Decomposition
+from rtmeg.methods.dssp import background, level, memory, muscles, transients, wiener
+from rtmeg.methods.dssp import constants as c
+from rtmeg.methods.dssp.background import Background, Decomposition
 from rtmeg.methods.dssp.cancelling import CancellingFit
 from rtmeg.methods.dssp.keys import Dssp, DsspReport
-from rtmeg.methods.dssp.onset import OnsetTest
-from rtmeg.methods.dssp.onset_fit import onset_test
 from rtmeg.methods.dssp.priors import Priors
-from rtmeg.methods.dssp.references import SPREAD_SAMPLES, PowerGauge, Restored
+from rtmeg.methods.dssp.references import PowerGauge, Restored
 from rtmeg.methods.dssp.report import learnt_report
 from rtmeg.methods.dssp.seen_priors import channel_kinds, priors_for
-from rtmeg.methods.dssp.separation import Interference, find_interference
-from rtmeg.methods.dssp.tracking import tracking_basis
-
-SLOW_FADE_S = 0.5
-"""Two fits leave different slow errors, and a quick fade would make a step of the difference."""
-INSIDE_OVER_NOISE = 0.15
-"""The onset test leaves out the directions in which the brain has this share of the noise."""
-BRIDGE_S, BRIDGED = 0.3, 3.0
-"""Slow artifact that a new fit ends would leave a step, which reads like a spike. Its median over
-this long, which a burst's pulses do not move, dies away if it is under this many signals' size."""
-SURGE = 4.0
-"""Twice the usual amplitude is a new source, which the references may not yet be blind to."""
-LEAST_SPECTRUM_S = 1.0
-"""Less data say too little about the references' spectra."""
+from rtmeg.methods.dssp.separation import Interference, references, separate
+from rtmeg.methods.dssp.watching import inside_size, watched
 
 
 class LearntState(NamedTuple):
@@ -58,10 +44,10 @@ class LearntState(NamedTuple):
     """How many `model` was learnt from."""
     slots: memory.Memory = ()
     mean: level.LongMean = level.NO_MEAN
-    spikes: transients.Transients = ()
     tension: muscles.Tension | None = None
+    spikes: transients.Transients = ()
     searched: int = 0
-    """The place in the history up to which they have been sought."""
+    """The place in the history up to which those have been sought."""
 
 
 class LearningFitter(Fitter):
@@ -84,64 +70,48 @@ class LearningFitter(Fitter):
             return waiting
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
-        tense, provisional = None, False
+        tension, tense = state.tension, None
         if settings.muscles and state.model:
-            new = round(min(upstream.time - state.time, 1e3) * self.layout.sfreq)
-            samples = whitener.samples(upstream.samples(max(new, 1)))
-            tension = muscles.with_samples(state.tension, samples, priors.muscles, self.layout.sfreq)
-            before = state.tension.count if state.tension else 0
-            provisional = tension.count > 1.3 * before
-            state, tense = state._replace(tension=tension), muscles.muscle_patterns(tension, state.model.noise)
+            tension = self._tension(upstream, state, priors)
+            tense = muscles.muscle_patterns(tension, state.model.noise)
             cov += tense @ tense.T
         found, model = self._decomposed(upstream, cov, count, state, priors)
-        spikes, searched = state.spikes, state.searched
-
-        def learn(first: Interference) -> Array | None:
-            nonlocal spikes, searched
-            new, searched = self._transients(upstream, state, first, priors)
-            spikes = transients.remembered(spikes, new, whitener)
-            return transients.fields_of(spikes, whitener) if new else None
-
-        interference = find_interference(
+        parts = separate(
             found,
             priors,
             lambda filters: upstream.coarse(filters, count),
             lambda filters: (upstream.recent(filters), self.layout.sfreq),
-            settings.threshold,
-            partial(smear, upstream.geometry, whitener, fixed),
-            transients.fields_of(spikes, whitener),
-            learn,
             tense,
         )
-        state = state._replace(spikes=spikes, searched=searched)
+        moved = partial(smear, upstream.geometry, whitener, fixed)
+        measured = partial(references, parts, settings.threshold, moved)
+        data, searched = self._unsearched(upstream, state)
+        interference, spikes = transients.protect(measured, state.spikes, data, whitener, priors)
         estimator = self._estimator(upstream, interference, model, priors, count, tense)
         operator = self._operator(upstream, interference, estimator, count)
         active = self._active(upstream, interference, found.edge)
-        size = self._inside_size(model, interference)
-        gauge = PowerGauge.of(upstream, operator)
-        test = leverage = basis = None
-        if settings.onset:
-            test = self._onset_test(upstream, operator, interference, model, priors, size)
-            share = self._independent(upstream.geometry.sensors.lowpass_hz)
-            basis = tracking_basis(interference, model, priors, whitener, share)
-            if interference.ratios.size:
-                limit = max(relief.LEAST_LEVERAGE, count / self.layout.sfreq / relief.LEVERAGE_S)
-                leverage = relief.LeverageTest(operator.reads, interference.ratios, limit, test.surge / SURGE)
-        return CancellingFit(
+        size, gauge = inside_size(model, interference), PowerGauge.of(upstream, operator)
+        learnt = state._replace(
+            model=model, samples=count, spikes=spikes, searched=searched, tension=tension
+        )
+        fit = CancellingFit(
             operator,
             upstream.rank - interference.ratios.size,
             learnt_report(
                 upstream, interference, model, priors, size, active, bool(settings.memory_s)
             ),
-            state=self._next(upstream, state._replace(model=model, samples=count), active),
-            fade_s=SLOW_FADE_S if 2 * SLOW_FADE_S < upstream.time - state.time < np.inf else FADE_S,
+            state=self._next(upstream, learnt, active),
+            fade_s=c.SLOW_FADE_S
+            if 2 * c.SLOW_FADE_S < upstream.time - state.time < np.inf
+            else FADE_S,
             at_work=partial(Restored, estimator, gauge) if estimator else None,
-            onset_test=test,
-            provisional=provisional,
-            leverage_test=leverage,
-            tracking=basis,
+            tensing=muscles.tensing(state.tension, tension),
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
         )
+        if not settings.onset:
+            return fit
+        share = self._independent(upstream.geometry.sensors.lowpass_hz)
+        return watched(fit, upstream, interference, model, priors, count, share)
 
     def follows(self, old: Geometry, new: Geometry) -> bool:
         return old.extent is not new.extent
@@ -155,10 +125,10 @@ class LearningFitter(Fitter):
             offset,
             fit.operator(upstream.mean),
             state.mean.value - fit.operator(state.mean.value),
-            fit.operator(upstream.spread(SPREAD_SAMPLES)),
+            fit.operator(upstream.spread(c.SPREAD_SAMPLES)),
             upstream.whitener.fields,
             GLIDE_S,
-            young=state.mean.seconds < level.YOUNG_S,
+            young=state.mean.seconds < c.YOUNG_S,
         )
         bads = list(upstream.whitener.bads)
         target[bads] = offset[bads]  # they pass unchanged
@@ -167,12 +137,12 @@ class LearningFitter(Fitter):
     def slow_step(self, fit: Fit, previous: Fit, upstream: Upstream) -> Array | None:
         if self._settings.lookahead_s:  # the output has not got to the latest samples
             return None
-        latest = upstream.samples(max(1, round(BRIDGE_S * self.layout.sfreq)))
-        latest = latest[:: 1 + len(latest) // SPREAD_SAMPLES]
+        latest = upstream.samples(max(1, round(c.BRIDGE_S * self.layout.sfreq)))
+        latest = latest[:: 1 + len(latest) // c.SPREAD_SAMPLES]
         step = np.median(previous.operator(latest) - fit.operator(latest), axis=0)
         whiten = upstream.whitener.fields
-        usual = whiten(fit.operator(upstream.spread(SPREAD_SAMPLES)).T).std()
-        return step if np.sqrt(np.mean(whiten(step) ** 2)) < BRIDGED * usual else None
+        usual = whiten(fit.operator(upstream.spread(c.SPREAD_SAMPLES)).T).std()
+        return step if np.sqrt(np.mean(whiten(step) ** 2)) < c.BRIDGED * usual else None
 
     def _waiting(self, upstream: Upstream, priors: Priors) -> Fit | None:
         """A fit that removes nothing, if the window is still too short."""
@@ -193,7 +163,11 @@ class LearningFitter(Fitter):
             return LearntState(whitener, history.window_start, -np.inf, spikes=spikes)
         if past.since + past.samples > history.end:  # the window has been replaced
             past = past._replace(since=0, samples=0)
-        return past if past.whitener is whitener else past._replace(whitener=whitener, model=None, tension=None)
+        return (
+            past
+            if past.whitener is whitener
+            else past._replace(whitener=whitener, model=None, tension=None)
+        )
 
     def _covariance(self, upstream: Upstream, state: LearntState) -> tuple[Array, int]:
         """The weighted covariance with what is remembered from before it, and its samples."""
@@ -212,42 +186,52 @@ class LearningFitter(Fitter):
     ) -> tuple[Decomposition, Background]:
         """The covariance against the model, and the model that is learnt from that."""
         kinds = channel_kinds(upstream.geometry, upstream.whitener)
-        steps = int(count > 1.5 * state.samples) if state.model else FIRST_STEPS
+        steps = int(count > 1.5 * state.samples) if state.model else c.FIRST_STEPS
         model = state.model or background.first_guess(cov, priors)
         samples = count * self._independent(upstream.geometry.sensors.lowpass_hz)
         return background.fitted(cov, model, priors, kinds, samples, steps)
 
-    def _transients(
-        self, upstream: Upstream, state: LearntState, found: Interference, priors: Priors
-    ) -> tuple[list[Array], int]:
-        """The fields of those since the last search, and where the next search begins."""
+    def _tension(self, upstream: Upstream, state: LearntState, priors: Priors) -> muscles.Tension:
+        sfreq = self.layout.sfreq
+        samples = upstream.samples(max(1, round((upstream.time - state.time) * sfreq)))
+        whitened = upstream.whitener.samples(samples)
+        return muscles.with_samples(state.tension, whitened, priors.muscles, sfreq)
+
+    def _unsearched(
+        self, upstream: Upstream, state: LearntState
+    ) -> tuple[transients.Searched, int]:
+        """Where spikes have yet to be sought, and the place at which the next search begins."""
         window = upstream.window
-        end, step, margin = window.history.end, window.step, round(transients.BROAD_S * window.sfreq)
         assert window.coarse is not None
+        end, step, margin = window.history.end, window.step, round(c.BROAD_S * window.sfreq)
         rows = window.coarse[-max(1, (end - state.since) // step) :]
         new = (end - min(state.searched, end)) // step
-        part = slice(max(0, len(rows) - new), -(margin // step))
+        part = slice(max(0, len(rows) - new), -max(1, margin // step))
         whiten = upstream.reads(np.eye(len(upstream.whitener)))
-        data = transients.Searched(rows, whiten, window.sfreq / step, part)
-        return transients.find_transients(data, found, priors), end - margin
+        return transients.Searched(rows, whiten, window.sfreq / step, part), end - margin
 
     def _estimator(
-        self, upstream: Upstream, found: Interference, model: Background, priors: Priors, count: int, tense: Array | None
+        self,
+        upstream: Upstream,
+        found: Interference,
+        model: Background,
+        priors: Priors,
+        count: int,
+        tense: Array | None,
     ) -> wiener.Estimator | None:
         sfreq = self.layout.sfreq
         if (
             not self._settings.smoothing
             or not found.ratios.size
-            or count < LEAST_SPECTRUM_S * sfreq
+            or count < c.LEAST_SPECTRUM_S * sfreq
         ):
             return None
         filters = np.hstack([found.filters, found.probes])
         bands = wiener.spectra(*upstream.coarse(filters, count), upstream.recent(filters), sfreq)
         bands, usual = wiener.split(bands, found, model, priors)
         if tense is not None:  # a muscle may become tense again at any moment
-            seen, edges = found.filters.T @ tense, np.clip(wiener.band_edges(sfreq), *muscles.MUSCLE_BAND_HZ)
-            shares = np.diff(edges) / np.ptp(muscles.MUSCLE_BAND_HZ)
-            bands = bands._replace(covs=bands.covs + muscles.SPECTRAL * shares[:, None, None] * (seen @ seen.T))
+            added = muscles.band_covariances(found.filters.T @ tense, wiener.band_edges(sfreq))
+            bands = bands._replace(covs=bands.covs + added)
         return wiener.fit_estimator(bands, usual, sfreq)
 
     def _operator(
@@ -270,31 +254,6 @@ class LearningFitter(Fitter):
         """Patterns of the interference that is in the window, and not only in the memory."""
         ratios, turn = principal(upstream.window.history.in_window(upstream.reads(found.filters)))
         return np.asarray((found.patterns @ turn * np.sqrt(ratios))[:, ratios > edge])
-
-    def _inside_size(self, model: Background, found: Interference) -> int:
-        """How many of the lead field's directions hold brain. Some must be left outside."""
-        free = len(model.noise) - found.ratios.size - found.spared.shape[1]
-        wanted = int(np.sum(model.brain > INSIDE_OVER_NOISE * np.median(model.noise)))
-        return max(1, min(wanted, int(0.6 * free)))
-
-    def _onset_test(
-        self,
-        upstream: Upstream,
-        operator: LinearMap,
-        found: Interference,
-        model: Background,
-        priors: Priors,
-        size: int,
-    ) -> OnsetTest:
-        size = max(size, min(gram.dimension(priors.values), len(priors.values) // 3))
-        levels = np.sqrt(model.noise / np.median(model.noise))
-        fields = np.hstack([priors.vectors[:, :size], found.spared, found.patterns])
-        known = np.linalg.qr(fields / levels[:, None])[0]
-        test = onset_test(upstream, operator, known, size, priors.leak[size], levels)
-        if not found.ratios.size:
-            return test
-        usual = np.mean(test.powers(operator(upstream.spread(SPREAD_SAMPLES)))[1], dtype=float)
-        return replace(test, surge=SURGE * float(usual))
 
     def _next(self, upstream: Upstream, state: LearntState, active: Array) -> LearntState:
         assert upstream.mean is not None

@@ -11,16 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
-
-NEGLIGIBLE = 2.0
-"""A cleaned mean under this many times the signal's size, or under this part of the offset, shows
-that the sensors' own offsets do not matter."""
-YOUNG_S, LATER = 30.0, 10.0
-"""After this long, only an offset under this many times the signal goes at once. A larger one is
-the sensors' own, which a step in all channels has made look like interference."""
-DRIFT_PER_S = 0.01
-"""Otherwise the level moves by at most this share of the signal's size in a second, which is less
-than the sensors drift."""
+from rtmeg.methods.dssp import constants as c
 
 
 class LongMean(NamedTuple):
@@ -61,8 +52,10 @@ def settled(
         return float(np.sqrt(np.mean(whiten(fields) ** 2)))
 
     usual = size(signal.T)
-    negligible = size(cleaned_mean) < max(NEGLIGIBLE * usual, size(offset) / NEGLIGIBLE)
-    if negligible and (young or size(offset) < LATER * usual):
+    negligible = size(cleaned_mean) < max(c.NEGLIGIBLE * usual, size(offset) / c.NEGLIGIBLE)
+    if negligible and (young or size(offset) < c.LATER_OFFSET * usual):
         return np.zeros_like(offset)
     step = lasting - offset
-    return np.asarray(offset + step * min(1, DRIFT_PER_S * seconds * usual / (size(step) + 1e-150)))
+    return np.asarray(
+        offset + step * min(1, c.DRIFT_PER_S * seconds * usual / (size(step) + 1e-150))
+    )

@@ -8,11 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtmeg.arrays import Array
-
-SLOTS = 12
-"""Interference is forgotten in twelfths of the memory's span."""
-SLOT_RANK = 16
-"""Two moving parts and a stimulator's lead give about this many components."""
+from rtmeg.methods.dssp import constants as c
 
 
 @dataclass(frozen=True)
@@ -32,17 +28,17 @@ def remember(memory: Memory, patterns: Array, now: float, duration: float, span:
     """Add `patterns`, seen for `duration` seconds up to `now`, and forget what `span` outlived."""
     kept = [slot for slot in memory if now - slot.end < span]
     start, energy = now - duration, patterns * np.sqrt(duration)
-    if kept and now - kept[-1].start <= span / SLOTS:
+    if kept and now - kept[-1].start <= span / c.SLOTS:
         last = kept.pop()
         start, energy = last.start, np.hstack([last.energy, energy])
-    return (*kept, Slot(start, now, _strongest(energy, SLOT_RANK)))
+    return (*kept, Slot(start, now, _strongest(energy, c.SLOT_RANK)))
 
 
 def recall(memory: Memory) -> Array:
     """Patterns whose outer product is the mean interference covariance over a filled memory."""
     duration = sum(slot.end - slot.start for slot in memory)
     energy = np.hstack([slot.energy for slot in memory])
-    patterns: Array = _strongest(energy, 2 * SLOT_RANK) / np.sqrt(max(duration, 1e-3))
+    patterns: Array = _strongest(energy, 2 * c.SLOT_RANK) / np.sqrt(max(duration, 1e-3))
     return patterns
 
 

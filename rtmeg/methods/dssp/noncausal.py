@@ -10,26 +10,20 @@ import numpy as np
 import scipy.fft
 
 from rtmeg.arrays import Array
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp import wiener
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import of_terms
 
-RELATIVE_WIDTH = 0.3
-"""Of a band at low frequencies, where spectra fall steeply."""
-LINE_WIDTH_HZ, LINES_UP_TO_HZ = 2.0, 100.0
-"""Bands stay this narrow, to part lines, over the range in which MEG is read."""
-SAMPLES_EACH = 1.5
-"""Each band holds at least this many terms for each reference, or it would miss components."""
-
 
 def _stops(size: int, sfreq: float, references: int) -> Array:
     step_hz, stops = sfreq / 2 / size, [1]
     while stops[-1] < size:
         freq = stops[-1] * step_hz
-        width = min(RELATIVE_WIDTH * freq, LINE_WIDTH_HZ * max(1, freq / LINES_UP_TO_HZ) ** 2)
-        stops.append(stops[-1] + int(max(width / step_hz, SAMPLES_EACH * references, 8)))
+        width = min(c.RELATIVE_WIDTH * freq, c.LINE_WIDTH_HZ * max(1, freq / c.LINES_UP_TO_HZ) ** 2)
+        stops.append(stops[-1] + int(max(width / step_hz, c.TERMS_EACH * references, 8)))
     return np.array([*stops[: max(1, len(stops) - 2)], size])
 
 

@@ -7,13 +7,7 @@ from operator import sub
 import numpy as np
 
 from rtmeg.arrays import Array
-
-SPAN_S = 0.01
-"""The residual's power is averaged over this long."""
-HOLD_S = 0.25
-"""An alarm that no refit answers ends this long after the last sign of interference."""
-DEVIATIONS = 8.0
-"""So far out that a day's ten million spans of noise raise no false alarm."""
+from rtmeg.methods.dssp import constants as c
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +40,7 @@ def highest_mean(values: list[float], size: int) -> float:
 
 
 def span(sfreq: float) -> int:
-    return max(3, round(SPAN_S * sfreq))
+    return max(3, round(c.SPAN_S * sfreq))
 
 
 def limit_for(power: Array, sfreq: float, dimensions: int) -> float:
@@ -55,7 +49,7 @@ def limit_for(power: Array, sfreq: float, dimensions: int) -> float:
     power = np.convolve(power, np.ones(size) / size, "valid")
     usual = float(np.median(power))
     spread = 1.48 * float(np.median(abs(power - usual)))
-    return max(usual + DEVIATIONS * spread, 1.3 * usual, 1e-3 * dimensions)
+    return max(usual + c.DEVIATIONS * spread, 1.3 * usual, 1e-3 * dimensions)
 
 
 class OnsetDetector:
@@ -65,13 +59,14 @@ class OnsetDetector:
         self.position = 0
         self.count = 0
         self.alarmed = False
+        """Whether the latest block has shown interference."""
         self.leaking = False
         """A strong source in the brain leaks outside, so the guard should learn of it soon."""
         self.surging = False
         """One has begun that the references may not be blind to."""
         self._span = span(sfreq)
         self._forget()
-        self._hold = round(HOLD_S * sfreq)
+        self._hold = round(c.HOLD_S * sfreq)
         self._since: int | None = None
         self._until = 0
 
@@ -80,14 +75,15 @@ class OnsetDetector:
         """Whether a refit is wanted."""
         return self._since is not None
 
-    def step(self, test: OnsetTest | None, out: Array, level: Array | None, far = None) -> bool:
-        """Whether this block of output, whose mean should be `level`, may hold artifact."""
-        start = self.position
-        self.position += len(out)
-        self.alarmed = bool(test and self._exceeds(test, out, level))
-        if far:
-            self.alarmed |= far(sum(self._total) / len(self._total))
-        if self.alarmed:
+    @property
+    def power(self) -> float:
+        """That of the latest output, as the test measures it."""
+        return sum(self._total) / len(self._total)
+
+    def step(self, count: int, alarm: bool) -> bool:
+        """Whether a block of `count` samples, with or without an `alarm`, may hold artifact."""
+        start, self.position, self.alarmed = self.position, self.position + count, alarm
+        if alarm:
             if self._since is None:
                 self._since = self.position
                 self.count += start >= self._until
@@ -107,12 +103,15 @@ class OnsetDetector:
         """Of the latest samples, the powers that the next means will need."""
         self._outside, self._total = [0.0] * (self._span - 1), [0.0] * (2 * self._span - 2)
 
-    def _exceeds(self, test: OnsetTest, out: Array, level: Array | None) -> bool:
+    def exceeds(self, test: OnsetTest | None, out: Array, level: Array | None) -> bool:
+        """Whether the next block of output, whose mean should be `level`, fails the `test`."""
+        if test is None:
+            return False
         size, powers = self._span, test.powers(out, level)
         outside, total = self._outside + powers[0].tolist(), self._total + powers[1].tolist()
         self._outside, self._total = outside[len(out) :], total[len(out) :]
         length = 2 * size - 1  # a surge is judged on about two spans, at the end of each
-        for end in range(len(total) - self.position % size, length - 1, -size):
+        for end in range(len(total) - (self.position + len(out)) % size, length - 1, -size):
             self.surging |= sum(total[end - length : end]) / length > test.surge
         highest = highest_mean(outside, size)
         self.leaking |= highest > 2 * test.limit

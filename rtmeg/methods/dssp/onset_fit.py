@@ -7,10 +7,8 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.core.linear_map import LinearMap
 from rtmeg.core.upstream import Upstream
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.onset import OnsetTest, limit_for
-
-ONSET_SAMPLES = 400
-"""The usual power of the residual is taken from this many samples: forty spans at 1 kHz."""
 
 
 def onset_test(
@@ -35,7 +33,7 @@ def onset_test(
     else:
         whiten, basis = whitener.filters(np.diag(scale)), known
     test = OnsetTest(whiten, basis.astype(np.float32, "C"), np.inf, leak)
-    power = test.powers(operator(upstream.samples(ONSET_SAMPLES)))[0].astype(float)
+    power = test.powers(operator(upstream.samples(c.ONSET_SAMPLES)))[0].astype(float)
     limit = limit_for(power, upstream.window.sfreq, len(known) - known.shape[1])
     # Samples to come fit the operator less well than those that it was fitted on, by about
     # one part in the window's count for each fitted direction; four times that is allowed.

@@ -14,26 +14,8 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.core.linalg import inverse_root
 from rtmeg.methods.beamspace import gram
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.subspace import leak_outside, unit_dipoles
-
-UNEXPLAINED = 5e-4
-"""Share of a pattern's power that no source explains: the sensors' gains are off by up to 1 %,
-and a pattern is estimated with noise."""
-JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
-EYE_SHARE, MUSCLE_WEIGHT = 0.3, 0.0
-GRID_ERROR = 3e-3
-"""The same for a dipole that lies between the points of the grid."""
-SCALP_SHARE = 1e-3
-"""Dipoles on the scalp can mimic the brain, so they get only enough weight to claim what the
-brain explains far worse."""
-SMOOTHNESS = 0.6
-"""Added to the brain's cost in that ratio, or fields as smooth as a room's would pass for brain."""
-LOWEST_LIMIT, HIGHEST_LIMIT = 0.3, 2.5
-"""The limit on the likelihood ratio stays in this range, as mixing and noise move it towards 1."""
-BEYOND, LEAST_MAHALANOBIS_LIMIT = 2.5, 8.0
-"""Dipoles 5 mm beyond the source space have this many times the distance of its outermost."""
-FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 7, 300, 0.03
-"""A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
 
 
 class Detail(NamedTuple):
@@ -84,29 +66,42 @@ def _gram(lead: Array) -> Array:
 
 
 def _precision(cov: Array) -> Array:
-    return np.asarray(np.linalg.inv(cov + UNEXPLAINED * np.eye(len(cov))))
+    return np.asarray(np.linalg.inv(cov + c.UNEXPLAINED * np.eye(len(cov))))
 
 
 def _joint(brain: Array, outside: Array) -> tuple[Array, Array, Array]:
-    span = np.linalg.eigh(brain + outside)[1][:, -JOINT_DIRECTIONS:]
-    floor = GAIN_ERROR * np.eye(span.shape[1])
-    return span, span.T @ brain @ span + UNEXPLAINED * np.eye(len(floor)), span.T @ outside @ span + floor
+    span = np.linalg.eigh(brain + outside)[1][:, -c.JOINT_DIRECTIONS :]
+    floor = c.GAIN_ERROR * np.eye(span.shape[1])
+    return (
+        span,
+        span.T @ brain @ span + c.UNEXPLAINED * np.eye(len(floor)),
+        span.T @ outside @ span + floor,
+    )
 
 
-def make_priors(lead: Array, shells: list[Array], scalp: Array, eyes: Array | None = None, muscles: Array | None = None) -> Priors:
-    """From the lead fields (channels, n, 3) of the brain, of the surroundings and of the scalp."""
+def make_priors(
+    lead: Array,
+    shells: list[Array],
+    scalp: Array,
+    eyes: Array | None = None,
+    muscles: Array | None = None,
+) -> Priors:
+    """From the lead fields (channels, n, 3) of the brain, of the surroundings and of the scalp.
+
+    Those of the `eyes` and the `muscles` are given if they count as interference.
+    """
     values, vectors = gram.spectrum(lead)
     dipoles = unit_dipoles(lead)
     brain = _gram(lead)
-    outside = sum(map(_gram, shells)) / len(shells) + SCALP_SHARE * _gram(scalp)
+    outside = sum(map(_gram, shells)) / len(shells) + c.SCALP_SHARE * _gram(scalp)
     if eyes is not None:
-        outside += EYE_SHARE * _gram(eyes)
+        outside += c.EYE_SHARE * _gram(eyes)
     precisions = _precision(brain), _precision(outside)
 
     def likelihood_ratio(fields: Array) -> Array:
         fields = fields[:, :: 1 + fields.shape[1] // 1000]
         own, other = (np.sum(fields * (each @ fields), axis=0) for each in precisions)
-        return np.asarray((own + SMOOTHNESS * np.sum(fields**2, axis=0)) / (other + 1e-150))
+        return np.asarray((own + c.SMOOTHNESS * np.sum(fields**2, axis=0)) / (other + 1e-150))
 
     inner = likelihood_ratio(dipoles.reshape(-1, len(lead)).T)
     outer = np.percentile(
@@ -115,18 +110,18 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array, eyes: Array | No
     # Midway between nearly all of the brain and nearly all interference; where the two overlap,
     # at the interference's end, or the room itself would be spared.
     middle = min(np.sqrt(np.percentile(inner, 95) * outer), 1.2 * outer)
-    limit = float(np.clip(middle, LOWEST_LIMIT, HIGHEST_LIMIT))
+    limit = float(np.clip(middle, c.LOWEST_LIMIT, c.HIGHEST_LIMIT))
     leak, mistakable = leak_outside(dipoles, vectors), float(np.mean(inner > limit))
     some = dipoles[:: 1 + len(dipoles) // 1000].reshape(-1, len(lead))
     mahalanobis = float(
         max(
-            LEAST_MAHALANOBIS_LIMIT,
-            BEYOND * np.percentile(np.vecdot(some @ precisions[0], some), 99),
+            c.LEAST_MAHALANOBIS_LIMIT,
+            c.BEYOND * np.percentile(np.vecdot(some @ precisions[0], some), 99),
         )
     )
     detail = None
     if mistakable:
-        weights = inverse_root(outside + GRID_ERROR * np.eye(len(outside))).T
+        weights = inverse_root(outside + c.GRID_ERROR * np.eye(len(outside))).T
         detail = Detail(weights, unit_dipoles(np.tensordot(weights, lead, 1)).astype(np.float32))
     return Priors(
         values,
@@ -139,8 +134,10 @@ def make_priors(lead: Array, shells: list[Array], scalp: Array, eyes: Array | No
         mahalanobis,
         mistakable,
         detail,
-        _joint(brain, outside if muscles is None else outside + MUSCLE_WEIGHT * _gram(muscles)),
-        vectors[:, :0] if muscles is None else np.linalg.eigh(_gram(muscles))[1][:, -30:],
+        _joint(brain, outside),
+        vectors[:, :0]
+        if muscles is None
+        else np.linalg.eigh(_gram(muscles))[1][:, -c.MUSCLE_FIELDS :],
     )
 
 
@@ -152,13 +149,13 @@ def focused(priors: Priors, patterns: Array, wanted: Array) -> Array:
     """
     size = len(patterns)
     flat, weights, solved = priors.dipoles.reshape(-1, size), 1.0, priors.brain @ patterns
-    floor = FOCUS_FLOOR * priors.brain_cov + UNEXPLAINED * np.eye(size)
-    for left in reversed(range(FOCUSING_STEPS)):
+    floor = c.FOCUS_FLOOR * priors.brain_cov + c.UNEXPLAINED * np.eye(size)
+    for left in reversed(range(c.FOCUSING_STEPS)):
         solved = solved @ inverse_root(patterns.T @ solved)
         power = np.sum((flat @ solved.astype(np.float32)).reshape(len(flat) // 2, -1) ** 2, axis=1)
         shares = weights**2 * power.astype(float)
         weights = shares / shares.sum()
-        best = np.argsort(weights)[-FOCUS_POINTS:]
+        best = np.argsort(weights)[-c.FOCUS_POINTS :]
         sizes = np.sqrt(np.asarray(weights)[best] * size / 2)[:, None, None]
         fields = (priors.dipoles[best] * sizes).reshape(-1, size)
         solved = np.linalg.solve(fields.T @ fields + floor, patterns if left else wanted)

@@ -9,10 +9,8 @@ from rtmeg.arrays import Array
 from rtmeg.core.linear_map import LinearMap
 from rtmeg.core.spatial import Applied, Fit
 from rtmeg.core.upstream import Upstream
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp import smoothing, wiener
-
-SPREAD_SAMPLES = 200
-"""Enough to tell the output's usual power to a fifth."""
 
 
 class Smoothed(Applied):
@@ -54,7 +52,7 @@ class PowerGauge(NamedTuple):
         whitener = upstream.whitener
         scale = np.zeros(len(whitener.noise))
         scale[whitener.good] = 1 / whitener.noise[whitener.good]
-        some = operator(upstream.spread(SPREAD_SAMPLES)) * scale
+        some = operator(upstream.spread(c.SPREAD_SAMPLES)) * scale
         return cls(upstream.mean, scale / np.sqrt(np.mean(np.vecdot(some, some)) + 1e-150))
 
 

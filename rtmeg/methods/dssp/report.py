@@ -5,10 +5,11 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.core.upstream import Upstream
 from rtmeg.methods.dssp.background import Background
+from rtmeg.methods.dssp.cautions import cautions
 from rtmeg.methods.dssp.intersection import removed_db
 from rtmeg.methods.dssp.keys import DsspReport
 from rtmeg.methods.dssp.priors import Priors
-from rtmeg.methods.dssp.separation import Interference, cautions
+from rtmeg.methods.dssp.separation import Interference
 
 
 def learnt_report(
@@ -29,4 +30,6 @@ def learnt_report(
         spared=int(strong.sum()),
         **({"remembered": removed - active.shape[1]} if remembers else {}),
     )
-    return report.warning(*cautions(found, model, priors))
+    names = [upstream.geometry.sensors.names[channel] for channel in upstream.whitener.good]
+    seconds = upstream.window.history.end / upstream.window.sfreq
+    return report.warning(*cautions(found, model, priors, names, seconds))

@@ -10,7 +10,9 @@ from rtmeg.geometry.noise import Whitener
 from rtmeg.methods.dssp.priors import Priors, make_priors
 
 
-def priors_for(extent: Extent, whitener: Whitener, chain: Chain, eyes: bool = False, muscles: bool = False) -> Priors:
+def priors_for(
+    extent: Extent, whitener: Whitener, chain: Chain, eyes: bool = False, muscles: bool = False
+) -> Priors:
     def seen(lead: Array) -> Array:
         return whitener.fields(through(chain, lead))
 

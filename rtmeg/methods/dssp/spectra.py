@@ -7,11 +7,7 @@ import numpy as np
 import scipy.fft
 
 from rtmeg.arrays import Array
-
-BRAIN_BAND_HZ = np.array([0.5, 50, np.inf])
-"""No strong source in the brain has most of its power above the second of these."""
-ACTIVE = 0.3
-"""Of a course with unit variance in the fit, less than this says nothing about its spectrum."""
+from rtmeg.methods.dssp import constants as c
 
 
 class Bands(NamedTuple):
@@ -42,5 +38,5 @@ def of_terms(terms: Array, stops: Array) -> Bands:
 
 def is_rhythmic(course: Array, sfreq: float) -> bool:
     """Whether `course` (samples, 1) is active, and mostly in the brain's band."""
-    slow, fast = band_covariances(course, sfreq, np.minimum(BRAIN_BAND_HZ, sfreq)).covs.ravel()
-    return bool(slow > max(ACTIVE, fast))
+    slow, fast = band_covariances(course, sfreq, np.minimum(c.BRAIN_BAND_HZ, sfreq)).covs.ravel()
+    return bool(slow > max(c.ACTIVE, fast))

@@ -10,19 +10,10 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.geometry.noise import Whitener
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
-
-TRACKED_S = 3.0
-TRACKED = 24
-BASELINE_S = 0.25
-COURSE_DIRECTIONS = 40
-TRACKED_EDGE = 1.5
-BRAIN_WEIGHT = 0.03
-SPLIT_STEPS = 6
-PIECE_S = 0.02
-HISTORY_S = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +48,7 @@ def tracking_basis(
     outside, mixing = np.maximum(outside[::-1], 1e-12 * outside[-1]), root @ turn[:, ::-1]
     inverse = np.linalg.inv(mixing).T
     variances = np.sum(mixing * (own @ mixing), axis=0)
-    weights = outside / (outside + outside[min(COURSE_DIRECTIONS, len(cov) // 3)])
+    weights = outside / (outside + outside[min(c.COURSE_DIRECTIONS, len(cov) // 3)])
     return TrackingBasis(
         whitener.filters(solved @ inverse),
         whitener.patterns(span @ inverse),
@@ -75,48 +66,53 @@ class SubspaceTracker:
 
     def __init__(self, basis: TrackingBasis, level: Array, sfreq: float) -> None:
         self._basis, self._level, self._sfreq = basis, np.array(level, float), sfreq
-        self._rows = basis.known * np.sqrt(HISTORY_S * sfreq)
+        self._rows = basis.known * np.sqrt(c.HISTORY_S * sfreq)
         """All that it has seen, as a few orthogonal rows."""
         self._seen = self._rows @ basis.filters
         self._count = 0.0
 
     def __call__(self, samples: Array) -> Array:
-        size = max(1, round(PIECE_S * self._sfreq))
+        size = max(1, round(c.PIECE_S * self._sfreq))
         pieces = np.array_split(samples, max(1, round(len(samples) / size)))
         return np.concatenate([self._step(piece) for piece in pieces])
 
     def _step(self, samples: Array) -> Array:
         basis, count = self._basis, len(samples)
-        centred, kept = (samples - self._level) * basis.good, np.exp(-count / self._sfreq / TRACKED_S)
+        centred, kept = (
+            (samples - self._level) * basis.good,
+            np.exp(-count / self._sfreq / c.TRACKED_S),
+        )
         rows = np.concatenate([kept * self._rows, centred])
         seen = np.concatenate([kept * self._seen, centred @ basis.filters])
         powers, turn = np.linalg.eigh((seen * basis.weights) @ seen.T)
-        powers, turn = powers[-TRACKED:], turn[:, -TRACKED:]
+        powers, turn = powers[-c.TRACKED :], turn[:, -c.TRACKED :]
         self._rows, self._seen = turn.T @ rows, turn.T @ seen
         self._count = kept**2 * self._count + count
         chance = np.sqrt(basis.weights.sum() / basis.independent) + np.sqrt(self._count)
-        edge = TRACKED_EDGE * chance**2
+        edge = c.TRACKED_EDGE * chance**2
         if (strong := powers > edge).any():
             seen = self._seen[strong]
-            shares = interference_shares(seen, basis)
+            shares = interference_shares(seen, basis, c.BRAIN_WEIGHT)
             courses = turn[-count:, strong] * np.sqrt(1 - edge / powers[strong])
             estimate = courses @ self._rows[strong]
             estimate -= courses @ (seen * (1 - shares)) @ basis.patterns.T
         else:
             estimate = np.zeros_like(centred)
-        self._level += (centred - estimate).mean(0) * min(1, count / self._sfreq / BASELINE_S)
+        self._level += (centred - estimate).mean(0) * min(1, count / self._sfreq / c.BASELINE_S)
         return np.asarray(estimate)
 
 
-def interference_shares(seen: Array, basis: TrackingBasis) -> Array:
+def interference_shares(seen: Array, basis: TrackingBasis, brain_weight: float) -> Array:
     """Wiener's gain for each coordinate of some patterns (k, q), at the likeliest strengths."""
     shapes = np.array([basis.outside, basis.brain, np.ones(len(basis.brain))])
     squares, floor = seen * seen, 1 / basis.independent
-    weights = np.array([basis.weights, 1 - basis.weights / (1.001 * basis.weights.max()), shapes[2]])
+    weights = np.array(
+        [basis.weights, 1 - basis.weights / (1.001 * basis.weights.max()), shapes[2]]
+    )
     strengths = squares @ weights.T / np.vecdot(weights, shapes) * [1, 0.1, 0]
-    for _ in range(SPLIT_STEPS):  # multiplicative updates of the Itakura-Saito fit
+    for _ in range(c.SPLIT_STEPS):  # multiplicative updates of the Itakura-Saito fit
         strengths[:, 2] = np.maximum(strengths[:, 2], floor)
         inverse = 1 / (strengths @ shapes)
         strengths *= (squares * inverse * inverse) @ shapes.T / (inverse @ shapes.T)
     strengths[:, 2] = np.maximum(strengths[:, 2], floor)
-    return np.asarray(strengths[:, :1] * shapes[0] / (strengths * [1, BRAIN_WEIGHT, 1] @ shapes))
+    return np.asarray(strengths[:, :1] * shapes[0] / (strengths * [1, brain_weight, 1] @ shapes))

@@ -12,21 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.spectra import Bands
-
-EDGES_HZ = np.array([0, 1, 2, 4, 8, 16, 50])
-INDEPENDENT = 0.5
-"""Rhythms and bursts have about this share of the independent samples that their band allows."""
-FITTED_SAMPLES = 150
-"""What the weighted covariance itself counts as. It alone holds what is no longer active."""
-OUTSIDE_TRUST = 0.5
-"""The interference's prior knows its sources less well than the brain's does."""
-LOADING = 0.02
-"""Share of the model's variance that keeps a band with few samples from being singular."""
-STEPS = 2
-LEAST_DISTANCE = 0.15
-"""A prior is trusted as if a pattern cost at least this much for its power. One that happens to
-fit well, or was focused on that very pattern, is no more certain for that."""
 
 
 class Costs(NamedTuple):
@@ -43,15 +30,15 @@ def unmix(count: int, model: Array, bands: Bands, costs: Costs, size: int) -> Ar
     Args:
         count: How many of them, the first, are interference. The rest are brain.
         model: Their covariance under the background's model, (r, r).
-        bands: Their covariances between `EDGES_HZ`.
+        bands: Their covariances between `UNMIXING_EDGES_HZ`.
         costs: Of the patterns.
         size: The number of channels.
     """
     mixing, used = np.eye(len(model)), bands.counts > 0
-    loading = LOADING * (1 + 10 * len(model) / bands.counts[used])[:, None, None] * model
+    loading = c.BAND_LOADING * (1 + 10 * len(model) / bands.counts[used])[:, None, None] * model
     covs = np.concatenate([mixing[None], bands.covs[used] + loading])
-    samples = np.concatenate([[FITTED_SAMPLES], INDEPENDENT * bands.counts[used]])
-    for _ in range(STEPS):
+    samples = np.concatenate([[c.FITTED_SAMPLES], c.INDEPENDENT * bands.counts[used]])
+    for _ in range(c.UNMIXING_STEPS):
         filters = np.linalg.inv(mixing)
         now = Costs(*(mixing.T @ cost @ mixing for cost in costs))
         mixing = mixing @ _step(filters @ covs @ filters.T, samples, now, count, size)
@@ -63,8 +50,8 @@ def _step(covs: Array, samples: Array, costs: Costs, count: int, size: int) -> A
     u, f = slice(count), slice(count, None)
     brain, outside, power = costs
     inverse_u, inverse_f = np.linalg.inv(covs[:, u, u]), np.linalg.inv(covs[:, f, f])
-    scale_f = size * np.linalg.inv(brain[f, f] + LEAST_DISTANCE * power[f, f])
-    scale_u = OUTSIDE_TRUST * size * np.linalg.inv(outside[u, u] + LEAST_DISTANCE * power[u, u])
+    scale_f = size * np.linalg.inv(brain[f, f] + c.LEAST_DISTANCE * power[f, f])
+    scale_u = c.OUTSIDE_TRUST * size * np.linalg.inv(outside[u, u] + c.LEAST_DISTANCE * power[u, u])
 
     def curvature(left: Array, right: Array) -> Array:
         products = np.tensordot(samples[:, None, None] * left, right, (0, 0))

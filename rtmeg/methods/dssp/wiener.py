@@ -15,24 +15,11 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.core import weighting
 from rtmeg.core.linalg import principal
+from rtmeg.methods.dssp import constants as c
 from rtmeg.methods.dssp.background import Background
 from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import Bands, band_covariances
-
-LOOK_BACK_S = 0.256
-"""A quarter of a cycle at 1 Hz, below which most interference outweighs the background anyway."""
-LOWEST_HZ, SPLIT_HZ = 0.5, 16.0
-"""Bands are octaves from the first. From the second on they come from the last seconds alone, so
-that they follow a stimulator; slower ones need a longer stretch."""
-LEAST_WEIGHT = 0.05
-"""Errors at the frequencies that the weighting stops still count this much."""
-SPILL = 0.03
-"""Share of each band's density that its neighbours are taken to hold too, since a band with few
-samples misses some of its components."""
-BOUND = 2.0
-SURPRISE = 4.0
-"""An estimate this many deviations beyond its usual size is new interference, and stays out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +59,7 @@ def _rows_back(count: int, lags: tuple[int, ...]) -> Array:
 
 
 def band_edges(sfreq: float) -> Array:
-    octaves = LOWEST_HZ * 2.0 ** np.arange(max(1, np.log2(sfreq / 3 / LOWEST_HZ)))
+    octaves = c.LOWEST_HZ * 2.0 ** np.arange(max(1, np.log2(sfreq / 3 / c.LOWEST_HZ)))
     return np.concatenate([[0], octaves, [sfreq / 2]])
 
 
@@ -80,7 +67,7 @@ def spectra(slow: Array, slow_sfreq: float, fast: Array, sfreq: float) -> Bands:
     """From a long stretch at a low rate and the latest samples, both (samples, k)."""
     edges = band_edges(sfreq)
     low, high = band_covariances(slow, slow_sfreq, edges), band_covariances(fast, sfreq, edges)
-    quick = edges[:-1] >= min(SPLIT_HZ, slow_sfreq / 4)
+    quick = edges[:-1] >= min(c.SPLIT_HZ, slow_sfreq / 4)
     covs = np.where(quick[:, None, None], high.covs, low.covs)
     return Bands(covs, np.where(quick, high.counts, low.counts))
 
@@ -131,14 +118,14 @@ def interference_spectra(bands: Bands, background: Array) -> Array:
 @lru_cache(8)
 def _design(sfreq: float) -> tuple[Array, Array, Array]:
     """The lags, and for each band the weighted products of the means' responses, and the means."""
-    lags = 2 ** np.arange(max(1, round(np.log2(LOOK_BACK_S * sfreq))) + 1)
+    lags = 2 ** np.arange(max(1, round(np.log2(c.LOOK_BACK_S * sfreq))) + 1)
     edges = band_edges(sfreq)
     freqs = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(200) + 0.5) / 200
     turn = np.exp(-2j * np.pi * freqs / sfreq)[..., None]
     responses = (1 - turn**lags) / (1 - turn) / lags
     # Within a band, the density is taken to fall as 1 / f, like that of the brain.
-    density = 1 / np.maximum(freqs, LOWEST_HZ / 4)
-    weights = (weighting.weights(freqs, sfreq) + LEAST_WEIGHT) * density
+    density = 1 / np.maximum(freqs, c.LOWEST_HZ / 4)
+    weights = (weighting.weights(freqs, sfreq) + c.LEAST_WEIGHT) * density
     weighted = responses * (weights / density.sum(1, keepdims=True))[..., None]
     return lags, (weighted.transpose(0, 2, 1) @ responses.conj()).real, weighted.sum(1).real
 
@@ -149,7 +136,7 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     size = background.shape[1]
     interference = interference_spectra(bands, background)
     padded = np.pad(interference, [(1, 1), (0, 0), (0, 0)])
-    total = background + interference + SPILL * (padded[:-2] / 4 + padded[2:])
+    total = background + interference + c.SPILL * (padded[:-2] / 4 + padded[2:])
     normal = (
         np.tensordot(products, total, (0, 0)).transpose(0, 2, 1, 3).reshape(len(lags) * size, -1)
     )
@@ -158,7 +145,7 @@ def fit_estimator(bands: Bands, background: Array, sfreq: float) -> Estimator:
     # Each mean is the difference between the present running sum and an earlier one.
     weights = np.vstack([weights.reshape(-1, size, size).sum(0), -weights])
     usual, axes = principal(background.sum(0))
-    limit = float(np.sqrt(usual.sum()) + SURPRISE * np.sqrt(usual[0])) ** 2
+    limit = float(np.sqrt(usual.sum()) + c.SURPRISE * np.sqrt(usual[0])) ** 2
     quick = band_edges(sfreq)[:-1] >= 1
-    bounds = BOUND**2 * np.diag((background + interference)[quick].sum(0))
+    bounds = c.BOUND**2 * np.diag((background + interference)[quick].sum(0))
     return Estimator((0, *lags.tolist()), weights.T.copy(), bounds, limit, axes * np.sqrt(usual))
