@@ -134,16 +134,22 @@ class Segments:
         out = operator(samples)
         cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
         signal = out[:: 1 + len(out) // c.SPREAD_SAMPLES] - cleaned_mean
+        leverage = np.zeros(len(samples))
         if found.ratios.size:
             courses = samples @ whitener.filters(np.hstack([found.filters, found.probes]))
             kept = noncausal.background_in(courses, self._sfreq, found, model, priors)
+            excess = noncausal.leverage(courses, self._sfreq, found, seconds[1] - seconds[0])
+            kept /= 1 + (c.JERK_BOUND * excess) ** 2
+            leverage = excess.max(1)
             out += kept @ whitener.patterns(found.patterns).T
         offset = lasting if before is None else before.mean(0) - out[: len(before)].mean(0)
         out += level.settled(
             offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S, young=not index
         )
         share = weighting.independent_share(self._sfreq, self._geometry.sensors.lowpass_hz)
-        self._note_jerks(index, out, tracking_basis(found, model, priors, whitener, share))
+        self._note_jerks(
+            index, out, leverage, tracking_basis(found, model, priors, whitener, share)
+        )
         return out
 
     def _fit(
@@ -192,13 +198,14 @@ class Segments:
         self.fits.append(SegmentFit(self._edges[index], self._edges[index + 1], *tally, field))
         return found, model
 
-    def _note_jerks(self, index: int, out: Array, basis: TrackingBasis) -> None:
-        """`out` is the cleaned segment, with its overlaps."""
+    def _note_jerks(self, index: int, out: Array, leverage: Array, basis: TrackingBasis) -> None:
+        """`out` is the cleaned segment with its overlaps, and `leverage` that of each sample."""
         step, (start, stop) = self._step, self._edges[index : index + 2]
         first = max(0, start - round(OVERLAP_S * self._sfreq))
         rows = out[: len(out) - len(out) % step].reshape(-1, step, out.shape[1]).mean(1)
         changes = rows - uniform_filter1d(rows, 1 + round(c.CHANGE_S * self._sfreq / step), 0)
-        places = first + step * np.flatnonzero(jerks(changes, basis)) + step // 2
+        found = jerks(changes, basis) | (leverage[step // 2 :: step][: len(rows)] > 1 / c.JERK_BOUND)
+        places = first + step * np.flatnonzero(found) + step // 2
         self.jerks += places[(places >= start) & (places < stop)].tolist()
 
     def _summarise(self, index: int) -> Summary:

@@ -60,7 +60,7 @@ def test_the_causal_filter_finds_the_background_beside_slow_interference():
     references = background + np.column_stack([slow, fast]) @ turn
     white = np.diff(edges)[:, None, None] / 500 * np.eye(2)
     estimator = wiener.fit_estimator(band_covariances(references, 1000.0, edges), white, 1000.0)
-    estimate = estimator.trusted(estimator.background(references.cumsum(0), 29_000), 1.0)
+    estimate = estimator.trusted(references.cumsum(0), np.ones(29_000))
     errors = np.var((estimate - background[1000:]) @ turn.T, axis=0)
     assert errors[0] < 0.4  # subtracting the reference as it is would leave 1
     assert errors[1] == pytest.approx(1, abs=0.1)

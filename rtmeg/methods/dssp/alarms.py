@@ -6,7 +6,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import constants as c
-from rtmeg.methods.dssp.tracking import TrackingBasis, interference_shares
+from rtmeg.methods.dssp.tracking import TrackingBasis, is_interference
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,7 @@ def jerks(changes: Array, basis: TrackingBasis) -> Array:
     seen = changes @ basis.filters
     found: Array = (seen * seen) @ basis.weights > c.JERK_RATIO * basis.weights.sum()
     if found.any():
-        seen = seen[found] / np.sqrt(c.JERK_NOISE)
-        shares = interference_shares(seen, basis, 1.0)
-        found[found] = np.vecdot(seen * seen, shares) > c.JERK_SHARE * np.vecdot(seen, seen)
+        found[found] = is_interference(seen[found] / np.sqrt(c.JERK_NOISE), basis)
     return found
 
 

@@ -111,7 +111,7 @@ class CancellingStage(SpatialStage):
         if self.frozen or (relief and relief.over):
             relief = None
         elif alarm and basis and self._tail and (not relief or relief.returning):
-            relief = Relief(basis, self._tail, self.layout.sfreq)
+            relief = Relief(basis, self._tail, self.layout.sfreq, relief.alarmed_s if relief else 0)
         if relief:
             out = out._replace(data=relief(block.data, out.data, alarm))
         self._relief = relief

@@ -176,6 +176,8 @@ SURPRISE = 4.0
 BOUND = 2.0
 """Nothing is put back of a reference that changes by many times these deviations. Interference
 that comes seldom, such as a blink, is far stronger then than its spectrum says."""
+JERK_BOUND = 4.0
+"""The same in a file, from this part of the leverage that raises an alarm."""
 SPREAD_SAMPLES = 200
 """Enough to tell the output's usual power to a fifth."""
 RELATIVE_WIDTH = 0.3
@@ -211,8 +213,6 @@ FOCAL_LEAK = 4.0
 JERK_RATIO, JERK_NOISE = 2.5, 0.11
 """A change over 10 ms is examined from the first of these times the background's variance. Noise
 keeps about the second share of its variance in such a mean."""
-JERK_SHARE = 0.5
-"""It counts as interference if that prior claims this share of it."""
 TAIL_S = 0.37
 """Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
 LEAKING_INTERVAL_S = 0.4
@@ -232,9 +232,11 @@ COURSE_DIRECTIONS = 40
 """Time courses are read from about so many of the fields that interference favours most."""
 TRACKED_EDGE = 1.5
 """A component is removed from this many times the Marchenko-Pastur edge on."""
-BRAIN_WEIGHT = 0.03
-"""The brain's prior gets this weight in the split. It claims part of any metal close to the head,
-and at this weight it still keeps a component that is the brain's alone."""
+KNOWN_SHARE = 0.05
+"""Each pattern that the fit knows joins the interference's prior with this share of its weight."""
+CLAIMED_SHARE, BRAIN_WEIGHT = 0.5, 0.03
+"""A pattern is interference if that prior claims the first of these of its power. The brain's prior
+then counts with the second, as it would keep a part of any metal close to the head."""
 SPLIT_STEPS = 6
 """More would change the gains by less than their noise."""
 BEFORE_S = 0.15
@@ -242,6 +244,8 @@ BEFORE_S = 0.15
 RELIEF_S, RETURN_S = 0.5, 2.5
 """The tracker's output counts in full for the first of these after the last alarm, and fades over
 the second. A fit needs about that much of a slow movement to do better."""
+ALARM_S, SHORTEST_SHARE = 0.5, 0.15
+"""After alarms of less than the first in all, both are as much shorter, down to that share."""
 
 # From one fit to the next
 

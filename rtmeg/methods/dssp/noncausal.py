@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import uniform_filter1d
 
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import constants as c
@@ -43,3 +44,14 @@ def background_in(
     for gain, (start, stop) in zip(gains, pairwise(stops), strict=True):
         kept[start:stop] = terms[start:stop, :count] @ gain
     return np.asarray(scipy.fft.idct(kept, axis=0, norm="ortho"))
+
+
+def leverage(courses: Array, sfreq: float, found: Interference, seconds: float) -> Array:
+    """That of each reference (samples, r) over its limit, for a fit on so many `seconds`."""
+    references = courses[:, : found.ratios.size]
+    quick, slow = (
+        uniform_filter1d(references, 1 + 2 * round(span * sfreq / 2), 0)
+        for span in (c.LEVERAGE_MEAN_S, c.CHANGE_S)
+    )
+    limit = max(c.LEAST_LEVERAGE, seconds / c.LEVERAGE_S)
+    return np.asarray((quick - slow) ** 2 / found.ratios / limit)

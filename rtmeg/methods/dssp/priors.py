@@ -94,6 +94,7 @@ def make_priors(
     dipoles = unit_dipoles(lead)
     brain = _gram(lead)
     outside = sum(map(_gram, shells)) / len(shells) + c.SCALP_SHARE * _gram(scalp)
+    joint = _joint(brain, outside)  # without the eyes, or it would claim the spikes beside them
     if eyes is not None:
         outside += c.EYE_SHARE * _gram(eyes)
     precisions = _precision(brain), _precision(outside)
@@ -134,7 +135,7 @@ def make_priors(
         mahalanobis,
         mistakable,
         detail,
-        _joint(brain, outside),
+        joint,
         vectors[:, :0]
         if muscles is None
         else np.linalg.eigh(_gram(muscles))[1][:, -c.MUSCLE_FIELDS :],

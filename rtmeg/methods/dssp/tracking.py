@@ -42,6 +42,8 @@ def tracking_basis(
     brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared])
     cov = brain @ brain.T + np.diag(model.noise + 1e-9 * model.brain.mean())
     span, own, other = priors.joint
+    known = span.T @ (found.patterns / np.linalg.norm(found.patterns, axis=0))
+    other = other + c.KNOWN_SHARE * len(cov) * (known @ known.T)
     solved = np.linalg.solve(cov, span)
     root = np.linalg.cholesky(span.T @ solved)
     outside, turn = np.linalg.eigh(root.T @ other @ root)
@@ -92,7 +94,7 @@ class SubspaceTracker:
         edge = c.TRACKED_EDGE * chance**2
         if (strong := powers > edge).any():
             seen = self._seen[strong]
-            shares = interference_shares(seen, basis, c.BRAIN_WEIGHT)
+            shares = interference_shares(seen, basis)
             courses = turn[-count:, strong] * np.sqrt(1 - edge / powers[strong])
             estimate = courses @ self._rows[strong]
             estimate -= courses @ (seen * (1 - shares)) @ basis.patterns.T
@@ -102,8 +104,8 @@ class SubspaceTracker:
         return np.asarray(estimate)
 
 
-def interference_shares(seen: Array, basis: TrackingBasis, brain_weight: float) -> Array:
-    """Wiener's gain for each coordinate of some patterns (k, q), at the likeliest strengths."""
+def _variances(seen: Array, basis: TrackingBasis) -> Array:
+    """Of the interference, the brain and the noise (3, k, q) that best explain some patterns."""
     shapes = np.array([basis.outside, basis.brain, np.ones(len(basis.brain))])
     squares, floor = seen * seen, 1 / basis.independent
     weights = np.array(
@@ -115,4 +117,22 @@ def interference_shares(seen: Array, basis: TrackingBasis, brain_weight: float) 
         inverse = 1 / (strengths @ shapes)
         strengths *= (squares * inverse * inverse) @ shapes.T / (inverse @ shapes.T)
     strengths[:, 2] = np.maximum(strengths[:, 2], floor)
-    return np.asarray(strengths[:, :1] * shapes[0] / (strengths * [1, brain_weight, 1] @ shapes))
+    return np.asarray(strengths.T[..., None] * shapes[:, None])
+
+
+def _claimed(seen: Array, variances: Array) -> Array:
+    squares = seen * seen
+    claimed = np.vecdot(squares, variances[0] / variances.sum(0))
+    return np.asarray(claimed > c.CLAIMED_SHARE * squares.sum(1))
+
+
+def is_interference(seen: Array, basis: TrackingBasis) -> Array:
+    """For each of some patterns (k, q), whether that prior claims most of it."""
+    return _claimed(seen, _variances(seen, basis))
+
+
+def interference_shares(seen: Array, basis: TrackingBasis) -> Array:
+    """Wiener's gain for each coordinate of such patterns."""
+    outside, brain, noise = variances = _variances(seen, basis)
+    weights = np.where(_claimed(seen, variances), c.BRAIN_WEIGHT, 1.0)[:, None]
+    return np.asarray(outside / (outside + weights * brain + noise))
