@@ -204,7 +204,7 @@ class Segments:
         first = max(0, start - round(OVERLAP_S * self._sfreq))
         rows = out[: len(out) - len(out) % step].reshape(-1, step, out.shape[1]).mean(1)
         changes = rows - uniform_filter1d(rows, 1 + round(c.CHANGE_S * self._sfreq / step), 0)
-        found = jerks(changes, basis) | (leverage[step // 2 :: step][: len(rows)] > 1 / c.JERK_BOUND)
+        found = jerks(changes, basis) | noncausal.lone(leverage, self._sfreq)[::step][: len(rows)]
         places = first + step * np.flatnonzero(found) + step // 2
         self.jerks += places[(places >= start) & (places < stop)].tolist()
 

@@ -178,6 +178,8 @@ BOUND = 2.0
 that comes seldom, such as a blink, is far stronger then than its spectrum says."""
 JERK_BOUND = 4.0
 """The same in a file, from this part of the leverage that raises an alarm."""
+LONE = 12.0
+"""A jerk has this many times the leverage of the seconds around it. Speech has about six."""
 SPREAD_SAMPLES = 200
 """Enough to tell the output's usual power to a fifth."""
 RELATIVE_WIDTH = 0.3

@@ -55,3 +55,9 @@ def leverage(courses: Array, sfreq: float, found: Interference, seconds: float) 
     )
     limit = max(c.LEAST_LEVERAGE, seconds / c.LEVERAGE_S)
     return np.asarray((quick - slow) ** 2 / found.ratios / limit)
+
+
+def lone(leverage: Array, sfreq: float) -> Array:
+    """Where a `leverage` (samples,) is that of a single jerk, and not of a lasting movement."""
+    around = uniform_filter1d(leverage, 1 + round(2 * c.AROUND_S * sfreq))
+    return np.asarray(leverage > np.maximum(1 / c.JERK_BOUND, c.LONE * around))
