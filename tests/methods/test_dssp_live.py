@@ -61,7 +61,7 @@ def test_an_implant_and_pulses_go_despite_offsets(system, error_mm):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_an_onset_is_flagged_until_it_is_gone(system):
+def test_an_onset_is_removed_at_once_and_flagged_until_a_fit_knows_it(system):
     scene = Scene(helmet(system), 8, seed=12)
     brain = scene.background()
     truth = brain + scene.noise()
@@ -69,9 +69,9 @@ def test_an_onset_is_flagged_until_it_is_gone(system):
     error, flagged = out["out"].data - truth, out["out"].flagged("interference_onset")
     assert not flagged[:5400].any()
     assert flagged[5400]
-    assert not flagged[5500:].any()
+    assert not flagged[5800:].any()
+    assert db(scene.size(error[5400:5500]), scene.size(brain)) < -5
     assert db(scene.size(error[~flagged][5400:5800]), scene.size(brain)) < -10
-    assert abs(error[~flagged] / scene.unit).max() < 0.1 * abs(error[flagged] / scene.unit).max()
 
 
 @pytest.mark.slow

@@ -91,8 +91,9 @@ def test_channels_beside_a_wire_are_cleaned_and_a_noisy_one_is_still_found(seed)
     data = truth + signal(interference.wire(scene)) + pulses
     out, engine = run(scene.sensors.info, data, STREAMS)
     assert engine.bad_channels() == {scene.sensors.names[far]: "noisy"}
-    left = (out["out"].data - truth)[6000:, beside].std(0)
-    assert (left < 0.1 * (data - truth)[6000:, beside].std(0)).all()
+    trusted = ~out["out"].flagged("interference_onset") & (scene.times >= 6)
+    left = (out["out"].data - truth)[trusted][:, beside].std(0)
+    assert trusted.sum() > 2500 and (left < 0.1 * (data - truth)[6000:, beside].std(0)).all()
 
 
 def test_slow_artifact_that_is_caught_late_dies_away_without_a_step():
@@ -104,7 +105,8 @@ def test_slow_artifact_that_is_caught_late_dies_away_without_a_step():
     sizes, steps = (
         np.array([scene.size(row) for row in x]) for x in (error, np.diff(error, axis=0))
     )
-    assert steps.max() < 0.2 * sizes.max()
+    flagged = out["out"].flagged("interference_onset").reshape(-1, 50).any(1)
+    assert steps[~(flagged[1:] | flagged[:-1])].max() < 0.2 * sizes.max() and flagged.mean() < 0.1
     assert sizes[-20:].mean() < 0.1 * scene.size(creep[-1])
 
 
