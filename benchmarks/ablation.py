@@ -41,9 +41,6 @@ STEPS: dict[str, Callable[[], AbstractContextManager[Any]] | dict[str, Any]] = {
     "3. Its test of the rhythm": lambda: setting(DISTANCE_MARGIN=0),
     "3. Its test of a single dipole": lambda: setting(DIPOLE_SHARE=2),
     "4. Unmixing": lambda: setting(UNMIXING_STEPS=0),
-    "4. Its focused prior": lambda: patch(
-        f"{DSSP}.separation.focused", lambda priors, strong, fields: priors.brain @ fields
-    ),
     "5. Learning spikes": lambda: setting(SPIKE_RATIO=np.inf),
     "6. Caution": lambda: setting(CAUTION=1),
     "6. Wiener filter": {"smoothing": False},
@@ -94,12 +91,16 @@ def cases(person: Any, ward: Any) -> Iterator[Case]:
     vns = rig.room() + rig.implant(90) + rig.pulses(30, shift=0.003)
     yield Case(rig, truth + spikes, vns, with_spikes, {}, {})
     rig, brain, truth = patient("fil")
-    times, blinks = np.arange(15550, 48000, 4400), rig.blinks()
+    on, times = rig.spells(6, 2.5), np.arange(15550, 48000, 4400)
+    speech = level("Speech, OPM", brain, on == 1)
+    yield Case(rig, truth, rig.room() + rig.jaw(150, on), speech, {}, {})
 
     def missed(error: Array, flagged: Array) -> dict[str, str]:
         return {"Jerks": str(sum(not flagged[at - 30 : at + 30].any() for at in times))}
 
     yield Case(rig, truth, rig.room() + rig.ticks(times), missed, {}, {})
+    rig, brain, truth = patient("neuromag", 26)
+    blinks = rig.blinks()
     during = (abs(blinks).max(0) > 0.2 * abs(blinks).max()) & (rig.t > 14)
     yield Case(rig, truth, rig.room() + blinks, level("Blinks", brain, during), {"eyes": True}, {})
     rig = ward.Ward("ctf151", SEED, 40)

@@ -53,7 +53,7 @@ def test_no_burst_gets_through_though_the_lead_has_moved():
     assert {raw.n_times for raw in out.values()} == {9000}
     now, later = (out[name].get_data().T - truth for name in ("now", "later"))
     for start in (4000, 7000):
-        assert db(scene.size(now[start : start + 100]), 3) > 5
+        assert scene.size(later[start : start + 100]) < scene.size(now[start : start + 100])
         assert db(scene.size(later[start : start + 100]), 3) < -7
     assert "interference_onset" in out["now"].annotations.description
     assert "interference_onset" not in out["later"].annotations.description

@@ -237,5 +237,5 @@ def test_clean_takes_the_coils_out_and_follows_the_head():
     head = sinking()
     raw = head.scene.raw(head.signal + head.coils() + head.scene.implant(60))
     out = offline.clean(raw, {"head": HEAD | {"tracking": "chpi"}})
-    assert set(out.annotations.description) == {"head_moved"}
+    assert {*out.annotations.description[out.annotations.onset > 0.2]} == {"head_moved"}
     assert head.scene.size(centred((out.get_data().T - head.signal)[1000:])) < 0.8

@@ -188,6 +188,6 @@ def test_what_a_late_refit_leaves_of_faulty_channels_is_flagged(late_s, monkeypa
     x[2000:, 5], x[2100:, 6], x[2200, 7], x[2300:, 8] = np.nan, 0, np.inf, x[2300:, 8] + 1e-9
     out = run(scene.sensors.info, x, {"clean": DSSP})[0]["clean"]
     trusted = ~(out.flagged("interference_onset") | out.flagged("warming_up"))
-    trusted[:2000] = False
+    trusted[:2300] = False  # until then, the tracker hands back from the late first fits
     assert trusted.sum() > 500
     assert (out.data[trusted, 7:20].std(0) / scene.unit[7:20]).max() < 8

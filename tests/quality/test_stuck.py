@@ -96,7 +96,10 @@ def test_a_few_channels_that_clip_are_dropped_and_the_rest_is_cleaned(how, caplo
     out = cleaned(how, raw := spoilt("a few clipped"))
     clipping = np.array(raw.ch_names)[(abs(raw.get_data()) == RAIL).any(1)]
     assert out.info["bads"] == list(clipping) and f"{clipping[0]} was clipped" in caplog.text
-    assert not rejected(out)[START + 1500 : STOP - 100].any() and worst(out, quiet()[1]) < 1.4
+    invalid = out.annotations[out.annotations.description == "invalid"]
+    assert (invalid.onset + invalid.duration < START / 1000 + 1.5).all() and worst(
+        out, quiet()[1]
+    ) < 1.4
 
 
 @pytest.mark.slow

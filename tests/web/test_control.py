@@ -17,7 +17,6 @@ from rtmeg.client import Client
 from rtmeg.config.sections import Control
 from rtmeg.live.service import listen
 from tests.rig import CONFIG, Rig
-from tests.scenes import centred
 
 POWER = "[streams.alpha]\nmethod = 'power'\nfrom = 'rois'\nband_hz = [8, 12]\nzscore = true\n"
 B = {"center_mm": [40, 0, 80], "radius_mm": 10}
@@ -134,7 +133,7 @@ def test_freeze_refit_and_thaw(service):
     assert service.http.post("/v1/streams/alpha/freeze").status_code == 409
 
 
-def test_forget_lets_the_next_burst_through_again(tmp_path):
+def test_after_forget_the_next_burst_is_new_again(tmp_path):
     rig = Rig(tmp_path)
     quiet = rig.scene.background() + rig.scene.noise()
     pulses = rig.scene.pulses(90, (0, 8))
@@ -156,16 +155,17 @@ def test_forget_lets_the_next_burst_through_again(tmp_path):
             )
 
         def first_pulse():
-            return rig.scene.size(centred(clean(quiet[:10] + pulses[:10]) - quiet[:10]))
+            service.feed(source, quiet[:10] + pulses[:10])
+            return set().union(*(block.flags for block in collect(client, 10)["clean"]))
 
         clean(quiet[:1500] + pulses[:1500])
         rest_until(lambda figures: figures["remembered"])
-        remembered = first_pulse()
+        assert "interference_onset" not in first_pulse()
         start = service.status()["input"]["processed"]
         rest_until(lambda now: now["samples"] - 1000 * now["operator_age_s"] > start + 1500)
         assert service.post("streams/clean/forget")["remembered"]
         rest_until(lambda figures: not figures["rank_removed"])
-        assert first_pulse() > 20 * remembered
+        assert "interference_onset" in first_pulse()
 
 
 def test_a_baseline_is_taken_saved_and_loaded(service):

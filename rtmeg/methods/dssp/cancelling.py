@@ -55,6 +55,7 @@ class CancellingStage(SpatialStage):
         self._tail_count = 0
         self._input_change = Change(c.LEVERAGE_MEAN_S, self.layout.sfreq)
         self._output_change = Change(c.SPAN_S, self.layout.sfreq)
+        self._alarm = False
         self._relief: Relief | None = None
 
     @property
@@ -107,7 +108,7 @@ class CancellingStage(SpatialStage):
     def _cleaned(self, block: SampleBlock) -> SampleBlock:
         out, relief = super().process(block), self._relief
         assert out
-        alarm, basis = self._behind.alarmed, self._fit and self._fit.tracking
+        alarm, basis = self._alarm, self._fit and self._fit.tracking
         if self.frozen or (relief and relief.over):
             relief = None
         elif alarm and basis and self._tail and (not relief or relief.returning):
@@ -133,8 +134,10 @@ class CancellingStage(SpatialStage):
     def _inspect(self, block: SampleBlock, out: Array) -> frozenset[str]:
         test, fit, detector = self._test_for(block), self._fit, self._behind
         alarm = detector.exceeds(test, out, self._plain_level)
+        jerk = False
         if test and fit and fit.tracking:
             change = self._input_change(block.data)
             alarm |= bool(fit.leverage_test and fit.leverage_test(change, detector.power))
-            alarm |= bool(jerks(self._output_change(out)[None], fit.tracking)[0])
-        return block.flags | {ONSET} if detector.step(len(out), alarm) else block.flags
+            jerk = bool(jerks(self._output_change(out)[None], fit.tracking)[0])
+        self._alarm = alarm  # what seems a jerk may be a spike, so it starts no tracker
+        return block.flags | {ONSET} if detector.step(len(out), alarm or jerk) else block.flags

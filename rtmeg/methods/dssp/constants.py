@@ -51,8 +51,6 @@ LOWEST_LIMIT, HIGHEST_LIMIT = 0.3, 2.5
 """The limit on the likelihood ratio stays in this range, as mixing and noise move it towards 1."""
 BEYOND, LEAST_MAHALANOBIS_LIMIT = 2.5, 8.0
 """Dipoles 5 mm beyond the source space have this many times the distance of its outermost."""
-FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 7, 300, 0.03
-"""A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
 JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
 """So many fields hold all of both priors but what gains that are off by 0.5 % add, the second."""
 EYE_SHARE = 0.3
@@ -83,8 +81,9 @@ DIPOLE_SHARE, DIPOLE_RATIO = 0.95, 6.0
 ratio is low, as the course that fits best takes in some of the weak components."""
 SEARCH_STEPS = 12
 """About one for each factor of ten in the components' power."""
-BRAIN_BAND_HZ = np.array([0.5, 50, np.inf])
-"""No strong source in the brain has most of its power above the second of these."""
+BRAIN_BAND_HZ = np.array([1, 50, np.inf])
+"""No strong source in the brain has most of its power above the second of these. Below the first,
+a wire that moves with the breath would pass for one."""
 ACTIVE = 0.3
 """Of a course with unit variance in the fit, less than this says nothing about its spectrum."""
 
@@ -123,7 +122,7 @@ UNMIXING_STEPS = 2
 """Of Fisher scoring, which has converged by then."""
 LEAST_DISTANCE = 0.15
 """A prior is trusted as if a pattern cost at least this much for its power. One that happens to
-fit well, or was focused on that very pattern, is no more certain for that."""
+fit well is no more certain for that."""
 
 # Spikes
 
@@ -176,7 +175,7 @@ SURPRISE = 4.0
 BOUND = 2.0
 """Nothing is put back of a reference that changes by many times these deviations. Interference
 that comes seldom, such as a blink, is far stronger then than its spectrum says."""
-JERK_BOUND = 4.0
+JERK_BOUND = 13.0
 """The same in a file, from this part of the leverage that raises an alarm."""
 LONE = 12.0
 """A jerk has this many times the leverage of the seconds around it. Speech has about six."""
@@ -203,10 +202,10 @@ INSIDE_OVER_NOISE = 0.15
 """The onset test leaves out the directions in which the brain has this share of the noise."""
 SURGE = 4.0
 """Twice the usual amplitude is a new source, which the references may not yet be blind to."""
-LEVERAGE_S, LEAST_LEVERAGE = 1.0, 16.0
-"""A pattern that was fitted on T seconds errs by about the brain's amplitude over the root of T,
-for each deviation of its reference. So the squared deviations may reach T over the first of these.
-Four deviations happen by chance."""
+LEVERAGE_S, LEAST_LEVERAGE = 0.3, 40.0
+"""The error of a pattern that was fitted on T seconds grows with its reference, and reaches the
+brain's size when the squared deviations are about T over the first of these. The second happens
+in a heartbeat or a deep breath."""
 LEVERAGE_MEAN_S, CHANGE_S = 0.03, 0.35
 """That holds for slow references, so they are averaged over a pulse of a stimulator. Changes count
 from the mean that the weighting takes away."""
@@ -234,8 +233,8 @@ COURSE_DIRECTIONS = 40
 """Time courses are read from about so many of the fields that interference favours most."""
 TRACKED_EDGE = 1.5
 """A component is removed from this many times the Marchenko-Pastur edge on."""
-KNOWN_SHARE = 0.05
-"""Each pattern that the fit knows joins the interference's prior with this share of its weight."""
+KNOWN_SHARE = 0.8
+"""Of a pattern that lies this far among those that the fit knows, that part needs no prior."""
 CLAIMED_SHARE, BRAIN_WEIGHT = 0.5, 0.03
 """A pattern is interference if that prior claims the first of these of its power. The brain's prior
 then counts with the second, as it would keep a part of any metal close to the head."""

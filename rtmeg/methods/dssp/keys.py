@@ -20,13 +20,13 @@ class Dssp(IntersectionKeys):
 
     method: Literal["dssp"]
     onset: bool = True
-    """Watch every block for new interference, flag it and refit at once."""
+    """Watch every block for new interference, remove what can be, flag it and refit at once."""
     memory_s: float = Field(600, ge=0, le=86_400)
     """How long interference is remembered. Set it above the stimulator's off time."""
     lookahead_s: float = Field(0, ge=0, le=30)
     """Publish this much later, so that a refit can act on the samples that caused it. They keep
-    their timestamps. 0.5 stops the start of any burst; leave it at 0 for feedback. At most half of
-    `refit.window_s`."""
+    their timestamps. 0.5 is enough unless refits are slow; leave it at 0 for feedback. At most half
+    of `refit.window_s`."""
 
     eyes: bool = False
     """Remove blinks and eye movements too."""
@@ -61,3 +61,5 @@ class DsspReport(IntersectionReport):
     remembered: int | None = None
     """Components that are removed from memory alone."""
     onsets: int | None = None
+    spike_fields: int | None = None
+    """The fields of transients in the brain that it has seen more than once, and protects."""

@@ -1,4 +1,4 @@
-"""DSSP that learns the brain's level and each channel's noise, and weighs every direction."""
+"""Guarded DSSP, which learns the brain's level and weighs every direction (docs/gdssp.md)."""
 
 from functools import partial
 from typing import NamedTuple
@@ -71,9 +71,10 @@ class LearningFitter(Fitter):
         state = self._resumed(upstream, state)
         cov, count = self._covariance(upstream, state)
         tension, tense = state.tension, None
-        if settings.muscles and state.model:
+        if settings.muscles:
             tension = self._tension(upstream, state, priors)
-            tense = muscles.muscle_patterns(tension, state.model.noise)
+            noise = (state.model or background.first_guess(cov, priors)).noise
+            tense = muscles.muscle_patterns(tension, noise)
             cov += tense @ tense.T
         found, model = self._decomposed(upstream, cov, count, state, priors)
         parts = separate(
@@ -99,7 +100,7 @@ class LearningFitter(Fitter):
             upstream.rank - interference.ratios.size,
             learnt_report(
                 upstream, interference, model, priors, size, active, bool(settings.memory_s)
-            ),
+            ).model_copy(update={"spike_fields": sum(each.averaged > 1 for each in spikes)}),
             state=self._next(upstream, learnt, active),
             fade_s=c.SLOW_FADE_S
             if 2 * c.SLOW_FADE_S < upstream.time - state.time < np.inf
@@ -193,7 +194,9 @@ class LearningFitter(Fitter):
 
     def _tension(self, upstream: Upstream, state: LearntState, priors: Priors) -> muscles.Tension:
         sfreq = self.layout.sfreq
-        samples = upstream.samples(max(1, round((upstream.time - state.time) * sfreq)))
+        samples = upstream.samples(
+            max(1, round(min(upstream.count, (upstream.time - state.time) * sfreq)))
+        )
         whitened = upstream.whitener.samples(samples)
         return muscles.with_samples(state.tension, whitened, priors.muscles, sfreq)
 

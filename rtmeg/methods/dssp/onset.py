@@ -58,8 +58,6 @@ class OnsetDetector:
     def __init__(self, sfreq: float) -> None:
         self.position = 0
         self.count = 0
-        self.alarmed = False
-        """Whether the latest block has shown interference."""
         self.leaking = False
         """A strong source in the brain leaks outside, so the guard should learn of it soon."""
         self.surging = False
@@ -82,7 +80,7 @@ class OnsetDetector:
 
     def step(self, count: int, alarm: bool) -> bool:
         """Whether a block of `count` samples, with or without an `alarm`, may hold artifact."""
-        start, self.position, self.alarmed = self.position, self.position + count, alarm
+        start, self.position = self.position, self.position + count
         if alarm:
             if self._since is None:
                 self._since = self.position

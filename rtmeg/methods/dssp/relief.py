@@ -46,7 +46,7 @@ class Relief:
             self._calm, self.alarmed_s = 0.0, self.alarmed_s + seconds[-1, 0]
             return np.asarray(out + change)
         # The tracker's level drifts, and the fit's does not.
-        self._offset -= change.mean(0) * min(1, seconds[-1, 0] / c.RELIEF_S)
+        self._offset -= change.mean(0) * min(1, seconds[-1, 0] / c.BASELINE_S)
         calm = self._calm + seconds * np.clip(c.ALARM_S / self.alarmed_s, 1, 1 / c.SHORTEST_SHARE)
         self._calm = calm[-1, 0]
         return np.asarray(out + np.clip(1 - (calm - c.RELIEF_S) / c.RETURN_S, 0, 1) * change)

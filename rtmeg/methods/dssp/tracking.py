@@ -1,6 +1,6 @@
 """Follow interference from block to block while no fit knows it (docs/gdssp.md, step 8).
 
-This is an incremental singular value decomposition of the latest samples (Brand 2002), which
+This is an incremental singular value decomposition of the latest samples, which
 starts from the fit's own patterns. Each pattern is then split between the two priors and the noise.
 """
 
@@ -42,8 +42,6 @@ def tracking_basis(
     brain = np.hstack([priors.vectors * np.sqrt(model.brain), found.spared])
     cov = brain @ brain.T + np.diag(model.noise + 1e-9 * model.brain.mean())
     span, own, other = priors.joint
-    known = span.T @ (found.patterns / np.linalg.norm(found.patterns, axis=0))
-    other = other + c.KNOWN_SHARE * len(cov) * (known @ known.T)
     solved = np.linalg.solve(cov, span)
     root = np.linalg.cholesky(span.T @ solved)
     outside, turn = np.linalg.eigh(root.T @ other @ root)
@@ -71,6 +69,7 @@ class SubspaceTracker:
         self._rows = basis.known * np.sqrt(c.HISTORY_S * sfreq)
         """All that it has seen, as a few orthogonal rows."""
         self._seen = self._rows @ basis.filters
+        self._known = np.linalg.qr(self._seen.T)[0]
         self._count = 0.0
 
     def __call__(self, samples: Array) -> Array:
@@ -80,24 +79,24 @@ class SubspaceTracker:
 
     def _step(self, samples: Array) -> Array:
         basis, count = self._basis, len(samples)
-        centred, kept = (
-            (samples - self._level) * basis.good,
-            np.exp(-count / self._sfreq / c.TRACKED_S),
-        )
-        rows = np.concatenate([kept * self._rows, centred])
-        seen = np.concatenate([kept * self._seen, centred @ basis.filters])
+        centred = (samples - self._level) * basis.good
+        fading = np.exp(-count / self._sfreq / c.TRACKED_S)
+        rows = np.concatenate([fading * self._rows, centred])
+        seen = np.concatenate([fading * self._seen, centred @ basis.filters])
         powers, turn = np.linalg.eigh((seen * basis.weights) @ seen.T)
         powers, turn = powers[-c.TRACKED :], turn[:, -c.TRACKED :]
         self._rows, self._seen = turn.T @ rows, turn.T @ seen
-        self._count = kept**2 * self._count + count
+        self._count = fading**2 * self._count + count
         chance = np.sqrt(basis.weights.sum() / basis.independent) + np.sqrt(self._count)
         edge = c.TRACKED_EDGE * chance**2
         if (strong := powers > edge).any():
             seen = self._seen[strong]
-            shares = interference_shares(seen, basis)
+            known = seen @ self._known @ self._known.T
+            known *= (np.vecdot(known, known) > c.KNOWN_SHARE * np.vecdot(seen, seen))[:, None]
+            kept = (seen - known) * (1 - interference_shares(seen, basis))
             courses = turn[-count:, strong] * np.sqrt(1 - edge / powers[strong])
             estimate = courses @ self._rows[strong]
-            estimate -= courses @ (seen * (1 - shares)) @ basis.patterns.T
+            estimate -= courses @ kept @ basis.patterns.T
         else:
             estimate = np.zeros_like(centred)
         self._level += (centred - estimate).mean(0) * min(1, count / self._sfreq / c.BASELINE_S)

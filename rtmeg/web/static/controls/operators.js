@@ -32,6 +32,7 @@ function factsOf(stream) {
   const parts = [
     stream.operator_age_s !== null && `fit ${stream.operator_age_s.toFixed(1)} s old`,
     stream.onsets !== null && `${stream.onsets} onsets`,
+    stream.spike_fields > 0 && `${stream.spike_fields} spike fields protected`,
     stream.remembered && `${stream.remembered} from memory`,
     trials.length && `trials: ${trials.join(", ")}`,
     stream.skipped_trials && `${stream.skipped_trials} skipped`,
