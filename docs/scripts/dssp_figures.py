@@ -1,12 +1,20 @@
-"""Print the tables of docs/dssp.md and draw its plot, from simulated patients."""
+"""Print the tables of docs/dssp.md and draw its plot, from simulated patients.
 
+Run it from the checkout, as `python -m docs.scripts.dssp_figures [TABLE ...]`.
+"""
+
+import contextlib
+import sys
+import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
+from harness.live import Sender, collect, joined, serving, unique
 from rtmeg import offline
 from rtmeg.arrays import Array
 from rtmeg.simulation import interference
@@ -95,8 +103,28 @@ def bursts() -> None:
         row(name, *(f"{20 * np.log10(scene.size(error[part]) / 3):+.0f} dB" for error in errors))
 
 
+def served() -> None:
+    """Through LSL, the service and ZeroMQ, in real time. It needs an idle machine."""
+    table("Patient", "`rtmeg serve`", "`rtmeg process`")
+    for seed, kind in enumerate(KINDS):
+        trial, name = PatientTrial(helmet(), kind, seed), unique()
+        config = f"[input]\nlsl = '{name}'\nsensors = 'in_raw.fif'\n[head]\n"
+        config += f"origin_mm = {list(HEAD['origin_mm'])}\n[streams.out]\nmethod = 'dssp'"
+        with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
+            trial.scene.raw(trial.data[:10]).save(Path(folder, "in_raw.fif"))
+            with contextlib.redirect_stdout(None), serving(Path(folder), config) as service:
+                blocks = pool.submit(collect, service.client("out"), len(trial.data))
+                (source := Sender(name, trial.scene.sensors.names).wait()).send(trial.data, speed=1)
+                errors = (
+                    trial.scored(joined(blocks.result()["out"]) - trial.truth),
+                    trial.error("live"),
+                )
+                source.close()
+        row(KINDS[kind], *(f"{trial.decibels(each):+.1f}" for each in errors))
+
+
 if __name__ == "__main__":
     mne.set_log_level("ERROR")
-    arrays()
-    brain()
-    bursts()
+    for each in (arrays, brain, bursts, served):
+        if each.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            each()

@@ -92,11 +92,12 @@ def test_memory_lasts_a_whole_stimulation_cycle_and_can_be_cleared():
         engine.stage("out").forgetful = forget
         feed(stepper, (brain + scene.noise())[:250])
         truth = (brain + scene.noise())[:25]
-        error = feed(stepper, truth + pulses[:25])["out"].data - truth
-        return db(scene.size(error), scene.size(brain))
+        out = feed(stepper, truth + pulses[:25])["out"]
+        assert db(scene.size(out.data - truth), scene.size(brain)) < -10
+        return out.flagged("interference_onset").any()
 
-    assert first_pulses(forget=False) < -10
-    assert first_pulses(forget=True) > 20
+    assert not first_pulses(forget=False)
+    assert first_pulses(forget=True)
 
 
 def test_memory_is_bounded_in_time():

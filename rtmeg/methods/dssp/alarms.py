@@ -6,7 +6,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.methods.dssp import constants as c
-from rtmeg.methods.dssp.tracking import TrackingBasis, is_interference
+from rtmeg.methods.dssp.tracking import TrackingBasis, interference_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,10 @@ def jerks(changes: Array, basis: TrackingBasis) -> Array:
     seen = changes @ basis.filters
     found: Array = (seen * seen) @ basis.weights > c.JERK_RATIO * basis.weights.sum()
     if found.any():
-        found[found] = is_interference(seen[found] / np.sqrt(c.JERK_NOISE), basis)
+        size = np.sqrt(c.JERK_NOISE)
+        own = size * interference_in(seen[found] / size, basis) / basis.noise
+        whole = changes[found] * basis.good / basis.noise
+        found[found] = np.vecdot(own, own) > c.JERK_SHARE * np.vecdot(whole, whole)
     return found
 
 

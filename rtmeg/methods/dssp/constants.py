@@ -214,6 +214,8 @@ FOCAL_LEAK = 4.0
 JERK_RATIO, JERK_NOISE = 2.5, 0.11
 """A change over 10 ms is examined from the first of these times the background's variance. Noise
 keeps about the second share of its variance in such a mean."""
+JERK_SHARE = 0.12
+"""Interference must make this share of its power. Less may be the fringe of a strong source."""
 TAIL_S = 0.37
 """Input that is kept for a new fit's history: the longest that any looks back, at any rate."""
 LEAKING_INTERVAL_S = 0.4

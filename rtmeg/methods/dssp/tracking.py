@@ -32,6 +32,8 @@ class TrackingBasis:
     """(r, channels): the fit's interference, as samples of its usual power."""
     good: Array
     """The mask of the channels that are cleaned."""
+    noise: Array
+    """Each channel's nominal level."""
     independent: float
     """The share of the samples that are."""
 
@@ -57,6 +59,7 @@ def tracking_basis(
         weights * weights.sum() / (weights @ weights),
         whitener.patterns(found.patterns * np.sqrt(found.ratios)).T,
         np.isin(np.arange(len(whitener.noise)), whitener.good),
+        whitener.noise,
         independent,
     )
 
@@ -125,9 +128,11 @@ def _claimed(seen: Array, variances: Array) -> Array:
     return np.asarray(claimed > c.CLAIMED_SHARE * squares.sum(1))
 
 
-def is_interference(seen: Array, basis: TrackingBasis) -> Array:
-    """For each of some patterns (k, q), whether that prior claims most of it."""
-    return _claimed(seen, _variances(seen, basis))
+def interference_in(seen: Array, basis: TrackingBasis) -> Array:
+    """Its field (k, channels) in each of some patterns (k, q) of which that prior claims most."""
+    variances = _variances(seen, basis)
+    own = seen * variances[0] / variances.sum(0) * _claimed(seen, variances)[:, None]
+    return np.asarray(own @ basis.patterns.T)
 
 
 def interference_shares(seen: Array, basis: TrackingBasis) -> Array:
