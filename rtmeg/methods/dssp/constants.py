@@ -202,6 +202,8 @@ INSIDE_OVER_NOISE = 0.15
 """The onset test leaves out the directions in which the brain has this share of the noise."""
 SURGE = 4.0
 """Twice the usual amplitude is a new source, which the references may not yet be blind to."""
+SURGE_SPANS = 10
+"""It must last so many spans. A refit that is hurried by a spike would take a part of it away."""
 LEVERAGE_S, LEAST_LEVERAGE = 0.3, 40.0
 """The error of a pattern that was fitted on T seconds grows with its reference, and reaches the
 brain's size when the squared deviations are about T over the first of these. The second happens

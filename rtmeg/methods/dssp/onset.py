@@ -60,8 +60,7 @@ class OnsetDetector:
         self.count = 0
         self.leaking = False
         """A strong source in the brain leaks outside, so the guard should learn of it soon."""
-        self.surging = False
-        """One has begun that the references may not be blind to."""
+        self._surges = 0
         self._span = span(sfreq)
         self._forget()
         self._hold = round(c.HOLD_S * sfreq)
@@ -72,6 +71,11 @@ class OnsetDetector:
     def raised(self) -> bool:
         """Whether a refit is wanted."""
         return self._since is not None
+
+    @property
+    def surging(self) -> bool:
+        """Whether a strong source has begun that the references may not be blind to."""
+        return self._surges >= c.SURGE_SPANS
 
     @property
     def power(self) -> float:
@@ -93,7 +97,7 @@ class OnsetDetector:
     def answered(self, position: int, fade: int) -> None:
         """A fit on the samples up to `position` takes over, in the course of `fade` samples."""
         self._forget()
-        self.leaking = self.surging = False
+        self.leaking, self._surges = False, 0
         if self._since is not None and position >= self._since:
             self._since, self._until = None, self.position + fade
 
@@ -110,7 +114,7 @@ class OnsetDetector:
         self._outside, self._total = outside[len(out) :], total[len(out) :]
         length = 2 * size - 1  # a surge is judged on about two spans, at the end of each
         for end in range(len(total) - (self.position + len(out)) % size, length - 1, -size):
-            self.surging |= sum(total[end - length : end]) / length > test.surge
+            self._surges += sum(total[end - length : end]) / length > test.surge
         highest = highest_mean(outside, size)
         self.leaking |= highest > 2 * test.limit
         if highest <= test.limit:
