@@ -41,6 +41,9 @@ STEPS: dict[str, Callable[[], AbstractContextManager[Any]] | dict[str, Any]] = {
     "3. Its test of the rhythm": lambda: setting(DISTANCE_MARGIN=0),
     "3. Its test of a single dipole": lambda: setting(DIPOLE_SHARE=2),
     "4. Unmixing": lambda: setting(UNMIXING_STEPS=0),
+    "4. Its focused prior": lambda: patch(
+        f"{DSSP}.separation.focused", lambda priors, strong, fields: priors.brain @ fields
+    ),
     "5. Learning spikes": lambda: setting(SPIKE_RATIO=np.inf),
     "6. Caution": lambda: setting(CAUTION=1),
     "6. Wiener filter": {"smoothing": False},

@@ -51,6 +51,8 @@ LOWEST_LIMIT, HIGHEST_LIMIT = 0.3, 2.5
 """The limit on the likelihood ratio stays in this range, as mixing and noise move it towards 1."""
 BEYOND, LEAST_MAHALANOBIS_LIMIT = 2.5, 8.0
 """Dipoles 5 mm beyond the source space have this many times the distance of its outermost."""
+FOCUSING_STEPS, FOCUS_POINTS, FOCUS_FLOOR = 7, 300, 0.03
+"""A focused prior rests on few points, and keeps some of the broad one for a wrong head model."""
 JOINT_DIRECTIONS, GAIN_ERROR = 128, 2e-5
 """So many fields hold all of both priors but what gains that are off by 0.5 % add, the second."""
 EYE_SHARE = 0.3
@@ -122,7 +124,7 @@ UNMIXING_STEPS = 2
 """Of Fisher scoring, which has converged by then."""
 LEAST_DISTANCE = 0.15
 """A prior is trusted as if a pattern cost at least this much for its power. One that happens to
-fit well is no more certain for that."""
+fit well, or was focused on that very pattern, is no more certain for that."""
 
 # Spikes
 

@@ -38,6 +38,8 @@ class Priors:
     outside: Array
     """The two precision matrices."""
     brain_cov: Array
+    dipoles: Array
+    """Two orthonormal fields for each place in the brain, (n, 2, channels)."""
     leak: Array
     """For each size of subspace, the share that a very superficial dipole has outside it."""
     likelihood_limit: float
@@ -127,6 +129,7 @@ def make_priors(
         vectors,
         *precisions,
         brain,
+        dipoles.astype(np.float32),
         leak,
         limit,
         mahalanobis,
@@ -137,3 +140,24 @@ def make_priors(
         if muscles is None
         else np.linalg.eigh(_gram(muscles))[1][:, -c.MUSCLE_FIELDS :],
     )
+
+
+def focused(priors: Priors, patterns: Array, wanted: Array) -> Array:
+    """The brain's precision matrix times `wanted`, once its sources are where `patterns` arise.
+
+    This is the reweighted minimum norm of FOCUSS (Gorodnitsky and Rao 1997). A focal source is
+    far better told from interference by its own patch than by the whole brain.
+    """
+    size = len(patterns)
+    flat, weights, solved = priors.dipoles.reshape(-1, size), 1.0, priors.brain @ patterns
+    floor = c.FOCUS_FLOOR * priors.brain_cov + c.UNEXPLAINED * np.eye(size)
+    for left in reversed(range(c.FOCUSING_STEPS)):
+        solved = solved @ inverse_root(patterns.T @ solved)
+        power = np.sum((flat @ solved.astype(np.float32)).reshape(len(flat) // 2, -1) ** 2, axis=1)
+        shares = weights**2 * power.astype(float)
+        weights = shares / shares.sum()
+        best = np.argsort(weights)[-c.FOCUS_POINTS :]
+        sizes = np.sqrt(np.asarray(weights)[best] * size / 2)[:, None, None]
+        fields = (priors.dipoles[best] * sizes).reshape(-1, size)
+        solved = np.linalg.solve(fields.T @ fields + floor, patterns if left else wanted)
+    return np.asarray(solved)

@@ -12,7 +12,7 @@ from rtmeg.methods.dssp import unmixing
 from rtmeg.methods.dssp.attribution import attribute
 from rtmeg.methods.dssp.background import Background, Decomposition
 from rtmeg.methods.dssp.intersection import MOST_COMPONENTS
-from rtmeg.methods.dssp.priors import Priors
+from rtmeg.methods.dssp.priors import Priors, focused
 from rtmeg.methods.dssp.spectra import band_covariances, is_rhythmic
 
 Courses = Callable[[Array], tuple[Array, float]]
@@ -149,8 +149,9 @@ def _unmixed(
     if count in (0, len(ratios)):
         return turn, count
     fields, model = patterns @ turn, turn.T / ratios @ turn
-    costs = unmixing.Costs(
-        fields.T @ priors.brain @ fields, fields.T @ priors.outside @ fields, fields.T @ fields
-    )
+    focal = np.diag(model)[count:] < 1 / c.FOCAL_RATIO
+    strong = fields[:, count:][:, focal]
+    solved = focused(priors, strong, fields) if focal.any() else priors.brain @ fields
+    costs = unmixing.Costs(fields.T @ solved, fields.T @ priors.outside @ fields, fields.T @ fields)
     bands = band_covariances(*courses(filters @ turn), c.UNMIXING_EDGES_HZ)
     return turn @ unmixing.unmix(count, model, bands, costs, len(patterns)), count
