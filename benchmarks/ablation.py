@@ -55,7 +55,6 @@ STEPS: dict[str, Callable[[], AbstractContextManager[Any]] | dict[str, Any]] = {
     "8. Its split by the priors": lambda: patch(
         f"{DSSP}.tracking.interference_shares", lambda seen, *rest: np.ones_like(seen)
     ),
-    "9. Slow fade": lambda: setting(SLOW_FADE_S=0.02),
     "9. Bridge": lambda: setting(BRIDGED=0),
 }
 

@@ -42,8 +42,6 @@ class Fit:
     warming_up: bool = False
     state: Any = None
     """What the fitter wants back at the next refit."""
-    fade_s: float = FADE_S
-    """How long it takes over from the fit before it, unless the stage is in a hurry."""
     amendment: Amendment | None = None
     """What it changes in a file's header, if that is more than a record of the method's name."""
 
@@ -257,8 +255,7 @@ class SpatialStage(Refittable, Amending):
         # An operator that still reads a newly bad channel must go at once.
         self._old = self._now if self.fit and self.fit.whitener is fit.whitener else None
         self._now = self._start(fit)
-        calm = not self.urgent and self.longest_interval_s == math.inf
-        count = max(1, round((fit.fade_s if calm else FADE_S) * self.layout.sfreq))
+        count = max(1, round(FADE_S * self.layout.sfreq))
         self._fade, self._faded = np.linspace(1, 0, count + 2)[1:-1, None], 0
         self.revision += 1
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from rtmeg.arrays import Array
 from rtmeg.core.block import ONSET, WARMING_UP, SampleBlock
 from rtmeg.core.delay import DelayLine
-from rtmeg.core.spatial import FADE_S, Applied, Fit, Fitter, SpatialStage
+from rtmeg.core.spatial import Applied, Fit, Fitter, SpatialStage
 from rtmeg.core.stage import Report
 from rtmeg.core.window import FIRST_FIT_S
 from rtmeg.methods.dssp import constants as c
@@ -84,7 +84,7 @@ class CancellingStage(SpatialStage):
         self._output_change = Change(c.SPAN_S, self.layout.sfreq)
         self._ahead.answered(position, len(self._fade))
         if self._line:
-            self._behind.answered(position, min(len(self._fade), round(FADE_S * self.layout.sfreq)))
+            self._behind.answered(position, len(self._fade))
         self._plain_level = fit.level if fit.offset is None else fit.level - fit.offset
 
     def process(self, block: SampleBlock) -> SampleBlock | None:

@@ -256,8 +256,6 @@ ALARM_S, SHORTEST_SHARE = 0.5, 0.15
 
 # From one fit to the next
 
-SLOW_FADE_S = 0.5
-"""Two fits leave different slow errors, and a quick fade would make a step of the difference."""
 BRIDGE_S, BRIDGED = 0.3, 3.0
 """Slow artifact that a new fit ends would leave a step, which reads like a spike. Its median over
 this long, which a burst's pulses do not move, dies away if it is under this many signals' size."""

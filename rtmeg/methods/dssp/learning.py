@@ -9,7 +9,7 @@ from rtmeg.arrays import Array
 from rtmeg.core.carried import smear
 from rtmeg.core.linalg import principal
 from rtmeg.core.linear_map import LinearMap, fixed_part
-from rtmeg.core.spatial import FADE_S, GLIDE_S, Fit, Fitter
+from rtmeg.core.spatial import GLIDE_S, Fit, Fitter
 from rtmeg.core.stage import Context
 from rtmeg.core.temporal import power_gain
 from rtmeg.core.upstream import Upstream
@@ -102,9 +102,6 @@ class LearningFitter(Fitter):
                 upstream, interference, model, priors, size, active, bool(settings.memory_s)
             ).model_copy(update={"spike_fields": sum(each.averaged > 1 for each in spikes)}),
             state=self._next(upstream, learnt, active),
-            fade_s=c.SLOW_FADE_S
-            if 2 * c.SLOW_FADE_S < upstream.time - state.time < np.inf
-            else FADE_S,
             at_work=partial(Restored, estimator, gauge) if estimator else None,
             tensing=muscles.tensing(state.tension, tension),
             interference=np.linalg.norm(whitener.patterns(active), axis=1),
