@@ -18,7 +18,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
 from rtmeg.config.base import fold
 from rtmeg.config.loading import load_config, parse_config

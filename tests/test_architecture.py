@@ -35,7 +35,7 @@ def test_no_two_classes_share_a_name():
 
 
 @pytest.mark.parametrize(
-    "package", ["engine", "live", "refits", "web", "config", "batch", "inputs"]
+    "package", ["engine", "live", "refits", "web", "config", "batch", "clean", "inputs"]
 )
 def test_the_machinery_knows_no_method_by_name(package):
     modules = [module for path, module in MODULES.items() if path.parent.name == package]

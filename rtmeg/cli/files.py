@@ -5,7 +5,7 @@ import logging
 import re
 from pathlib import Path
 
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.survey import tracking_for

@@ -10,7 +10,7 @@ import pytest
 
 from harness.live import rtmeg
 from rtmeg import RtmegError, offline
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.config.loading import parse_config
 from rtmeg.core.description import Description
 from rtmeg.files.recording import Recording, of_raw

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.config.model import Config
 from rtmeg.core.annotations import Annotation

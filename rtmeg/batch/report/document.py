@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 
 from rtmeg import __version__
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.report import circumstances, study
 from rtmeg.batch.report.markup import counted, paragraph, section, table

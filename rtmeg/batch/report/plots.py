@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from rtmeg.arrays import Array
+from rtmeg.batch.clean.segments import SegmentFit
 from rtmeg.batch.report.measures import Comparison, reading_band
-from rtmeg.batch.segments import SegmentFit
 from rtmeg.core.annotations import Annotation
 from rtmeg.files.page import Plot, finish, panels
 from rtmeg.files.recording import Reader

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtmeg.batch.clean import Cleaning
+from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.report import plots
 from rtmeg.batch.report.markup import counted, paragraph, section, table

@@ -1,4 +1,4 @@
-"""`rtmeg clean`: a recording as it was, with its MEG channels cleaned from past and future."""
+"""A recording as it was, with its MEG channels cleaned from past and future."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,9 +7,9 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch.clean.screening import screen
+from rtmeg.batch.clean.segments import SegmentFit, Segments
 from rtmeg.batch.reading import AlignedRecording
-from rtmeg.batch.screening import screen
-from rtmeg.batch.segments import SegmentFit, Segments
 from rtmeg.config.model import Config
 from rtmeg.config.sections import Refit
 from rtmeg.core.annotations import Annotation, merged, with_rejections

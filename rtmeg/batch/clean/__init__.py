@@ -1,0 +1,1 @@
+"""`rtmeg clean`: DSSP from past and future, and all that goes with it."""
