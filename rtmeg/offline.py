@@ -20,6 +20,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
+from rtmeg.batch.survey import tracked
 from rtmeg.config.base import fold
 from rtmeg.config.loading import load_config, parse_config
 from rtmeg.config.model import Config
@@ -313,15 +314,19 @@ def clean(raw: mne.io.BaseRaw, config: Table | str | PathLike[str] | None = None
 
     Args:
         raw: The recording, loaded or not.
-        config: A TOML file or its content, of which `[input]` and `[head]` count. None is needed.
+        config: A TOML file or its content, of which `[input]`, `[head]` and `[clean]` count, as in
+            `{"clean": {"sss": True}}`. None is needed.
 
     Returns:
         A copy with its good MEG channels cleaned, in T and T/m, and all else as it was. Channels
-        that were found faulty are marked bad, and repaired stretches are annotated.
+        that were found faulty are marked bad. Repaired stretches, bursts and removed transients
+        are annotated. Without SSS, it has the projectors that MNE's source analysis needs.
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise RtmegError(f"clean takes a Raw, not {type(raw).__name__}. Use fit or apply.")
-    with contextlib.closing(Cleaning(_parsed(config or {}), of_raw(raw))) as cleaning:
+    recording = of_raw(raw)
+    settings = tracked(_parsed(config or {}), recording)
+    with contextlib.closing(Cleaning(settings, recording)) as cleaning:
         cleaning.run(lambda done: None)
         out = cleaning.content().loaded()
     for warning in cleaning.warnings():

@@ -19,6 +19,7 @@ SECTIONS: dict[str, type[BaseModel]] = {
     "[publish]": sections.Publish,
     "[control]": sections.Control,
     "[record]": sections.Record,
+    "[clean]": sections.Clean,
     "[protocol]": protocol.ProtocolSettings,
     "{ kind, duration_s }": protocol.Period,
     "{ repeat, blocks }": protocol.Rounds,

@@ -12,6 +12,7 @@ import mne
 import numpy as np
 
 from rtmeg.arrays import Array
+from rtmeg.batch import projectors
 from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.replay import sample_of
 from rtmeg.core.block import Layout
@@ -75,7 +76,8 @@ class Export:
         if not stream.description.info:
             return content
         described = replace(stream.description, info=amended(stream.description.info, _band(info)))
-        return self._companions.joined(described, content, Timing(rows, filters), whole)
+        content = self._companions.joined(described, content, Timing(rows, filters), whole)
+        return projectors.for_stream(content, source, rows, filters)
 
     def _info(self, stream: Recording) -> mne.Info:
         if not (stored := stream.description.info):

@@ -10,6 +10,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from rtmeg.batch import projectors
 from rtmeg.batch.companions import Companions, Timing
 from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.batch.replay import Replay
@@ -27,7 +28,7 @@ from rtmeg.files.fif import FifContent, stream_info
 from rtmeg.files.fif_text import distinct
 from rtmeg.files.recording import Recording
 from rtmeg.files.spool import Spool
-from rtmeg.geometry.pose import fill_pose, write_positions
+from rtmeg.geometry.pose import fill_pose
 
 Parts = dict[str, SampleBlock]
 WARNED_S = 0.25
@@ -204,7 +205,8 @@ class Run:
             return content
         rows = episode.start + round(sfreq / stream.sfreq) * np.arange(count)
         timing = Timing(np.minimum(rows, self._recording.n_samples - 1), episode.stages)
-        return self._companions.joined(stream, content, timing, whole)
+        content = self._companions.joined(stream, content, timing, whole)
+        return projectors.for_stream(content, self.input.whole, timing.rows, timing.stages)
 
     def _auxiliary(self) -> FifContent:
         whole, columns = self.input.whole, self.input.aligner.extras["auxiliary"]
@@ -224,12 +226,6 @@ class Run:
             *self.replay.warnings,
             *dict.fromkeys(self._companions.warnings),
         ]
-
-    def write_positions(self, path: Path) -> None:
-        """On the clock of the recording's first sample, as MaxFilter does."""
-        rows = self.trajectory.rows()
-        rows[:, 0] += self._recording.first_sample / self.engine.sfreq
-        write_positions(path, rows)
 
     def close(self) -> None:
         self._stack.close()

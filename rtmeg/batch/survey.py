@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from rtmeg.batch.reading import AlignedRecording
+from rtmeg.config.model import Config
 from rtmeg.config.sections import Head, Input
 from rtmeg.core.block import GAP, SampleBlock
 from rtmeg.errors import RtmegError
@@ -18,13 +19,13 @@ TRIES = 5
 """Coils are often switched on some seconds into a recording, so it is tried in several places."""
 
 
-def tracking_for(recording: Recording) -> str | None:
+def tracking_for(recording: Recording, settings: Input | None = None) -> str | None:
     """The value of `head.tracking` that gives a position somewhere in the recording."""
     sfreq = recording.description.sfreq
     size = min(recording.n_samples, round(LONGEST_S * sfreq) + 1)
     for kind in ("hlc", "chpi"):
         with contextlib.suppress(RtmegError):
-            source = AlignedRecording(recording, Input())
+            source = AlignedRecording(recording, settings or Input())
             if source.history.filtered_rank:  # SSS may have compensated the movement
                 return None
             locator = make_locator(HeadModel(source.sensors, Head(tracking=kind)), sfreq)
@@ -41,3 +42,13 @@ def tracking_for(recording: Recording) -> str | None:
                         measure()
                         return kind
     return None
+
+
+def tracked(config: Config, recording: Recording) -> Config:
+    """With the tracking that the recording allows, unless the config has chosen one."""
+    if "tracking" in config.head.model_fields_set:
+        return config
+    head = config.head.model_copy(
+        update={"tracking": tracking_for(recording, config.input) or "off"}
+    )
+    return config.model_copy(update={"head": head})

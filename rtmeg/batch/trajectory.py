@@ -1,13 +1,14 @@
 """The head's positions over a recording."""
 
 from array import array
+from pathlib import Path
 
 import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.core.engine.stepper import Stepper
 from rtmeg.geometry.model import Geometry
-from rtmeg.geometry.pose import COLUMNS, pose_of, shift
+from rtmeg.geometry.pose import COLUMNS, pose_of, shift, write_positions
 
 VISITS = 12
 """A stretch's places are judged from this many of its positions."""
@@ -31,21 +32,28 @@ class Trajectory:
         """Those of a `.pos` file (n, 10), in seconds from the first sample."""
         return np.array(self._values).reshape(-1, 1 + len(COLUMNS))
 
-    def _followed(self) -> Array:
+    def followed(self) -> Array:
+        """The same, unless the fields no longer move with the head."""
         return self.rows()[: None if self._stepper.engine.tree.tracker.following else 0]
 
     def usual(self) -> Geometry:
         """With the head at its median position."""
-        still, rows = self._stepper.engine.tree.geometry, self._followed()
+        still, rows = self._stepper.engine.tree.geometry, self.followed()
         return still.following(pose_of(np.median(rows[:, 1:7], 0)), 0, 0) if len(rows) else still
 
     def around(self, geometry: Geometry, start_s: float, stop_s: float) -> Geometry:
         """`geometry` after the head has also been wherever it was in this stretch."""
-        rows = self._followed()
+        rows = self.followed()
         first, last = np.searchsorted(rows[:, 0], [start_s, stop_s])
         for row in rows[max(0, first - 1) : last][:: 1 + (last - first) // VISITS]:
             geometry = geometry.following(pose_of(row[1:7]), row[0], row[0] - start_s)
         return geometry
+
+    def write(self, path: Path, first_sample: int) -> None:
+        """On the clock of the recording's `first_sample`, as MaxFilter does."""
+        rows = self.rows()
+        rows[:, 0] += first_sample / self._stepper.engine.sfreq
+        write_positions(path, rows)
 
     def warnings(self) -> list[str]:
         engine, found = self._stepper.engine, []

@@ -48,7 +48,7 @@ def process(
             w for name, each in contents.items() for w in each.save(staging, paths[name], anonymize)
         ]
         for each in positions:
-            run.write_positions(staging.path(each))
+            run.trajectory.write(staging.path(each), recording.first_sample)
     if run.replay.count:
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."

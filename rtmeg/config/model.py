@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from rtmeg import limits
 from rtmeg.config.base import Name, Settings, fold, problem
 from rtmeg.config.protocol import ProtocolSettings
-from rtmeg.config.sections import Control, Head, Input, Publish, Record, Refit, Region
+from rtmeg.config.sections import Clean, Control, Head, Input, Publish, Record, Refit, Region
 from rtmeg.config.stream import Stream
 from rtmeg.core.registry import METHODS, UNUSABLE
 from rtmeg.errors import RtmegError, suggest
@@ -51,6 +51,7 @@ class Config(Settings):
     publish: Publish = Publish()
     control: Control = Control()
     record: Record = Field(default={}, validate_default=True)
+    clean: Clean = Clean()
     protocol: ProtocolSettings | None = None
     regions: Annotated[dict[Name, Region], Field(max_length=limits.REGIONS)] = {}
     streams: Annotated[dict[Name, StreamSettings], Field(max_length=limits.STREAMS)] = {}

@@ -230,3 +230,27 @@ class Record(Settings):
     """Record from the first sample."""
     streams: Names = ()
     """Streams to record, besides the input, triggers, markers, flags and config changes."""
+
+
+class Clean(Settings):
+    """What `rtmeg clean` does besides DSSP. The live service ignores this section."""
+
+    remove_coils: bool = False
+    """Take the head position coils' signals out of the file. `sss` always does."""
+    sss: bool = False
+    """Apply signal space separation after DSSP, as MaxFilter does. The keys below are for it."""
+    int_order: int = Field(8, ge=1, le=15)
+    """Order of the internal expansion."""
+    ext_order: int = Field(3, ge=0, le=6)
+    """Order of the external expansion."""
+    regularize: bool = True
+    """Drop internal terms that hold mostly noise."""
+    calibration: Location | None = None
+    """The site's fine calibration file (`sss_cal.dat`)."""
+    cross_talk: Location | None = None
+    """The site's cross-talk file (`ct_sparse.fif`)."""
+    movement_compensation: bool | None = None
+    """Give the output as if the head had stayed still; default: whenever the head is tracked."""
+    destination: Location | None = None
+    """A recording or `.pos` file at whose head position to give the output; default: the position
+    in the recording's header."""

@@ -10,6 +10,8 @@ from rtmeg.core.block import GAP, INVALID, ONSET, WARMING_UP
 
 NOTE = "note/"
 """Before the text of an operator's note."""
+BURST, TRANSIENT = "removed_burst", "removed_transient"
+"""Where `clean` removed more than usual. The samples there are sound."""
 REJECTED = frozenset({GAP, INVALID, ONSET, WARMING_UP})
 """Flags of samples that may hold artifact, which no epoch should include."""
 

@@ -41,8 +41,8 @@ OWN = {
 _offered, UNUSABLE = offered(OWN)
 METHODS: dict[str, Method] = {name: import_module(f"rtmeg.{at}").METHOD for name, at in OWN.items()}
 METHODS |= _offered
-CLEANING = "dssp"
-"""The method that `rtmeg clean` applies, in a form of its own."""
+CLEANING, MAXWELL = "dssp", "sss"
+"""The methods that `rtmeg clean` applies, in forms of its own."""
 
 
 def refuse_order(method: str, above: Iterable[str], field: str) -> None:

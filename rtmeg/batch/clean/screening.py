@@ -96,6 +96,18 @@ class Clipping:
         ]
 
 
+def _with_coils(screened: Array, given: SampleBlock, engine: Engine) -> Array:
+    """With what the tracker's causal notches took, in the channels that were measured."""
+    quiet = engine.quiet
+    if not quiet or quiet.data is given.data or INVALID in engine.admitted["raw"].flags:
+        return screened
+    with np.errstate(invalid="ignore"):
+        taken = np.nan_to_num(given.data - quiet.data, posinf=0, neginf=0)
+    replaced = [c for c, at in engine.screen.replaced.items() if at == engine.screen.position]
+    taken[:, [*replaced, *engine.diagnosis.found]] = 0
+    return np.asarray(screened + taken)
+
+
 def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Progress) -> Screening:
     """Append the screened MEG channels to `spool`. The `engine` needs no streams."""
     stepper, flags = Stepper(engine, delay_s=0), FlagAnnotator(engine.sfreq)
@@ -110,7 +122,8 @@ def screen(source: AlignedRecording, engine: Engine, spool: Spool, progress: Pro
         warnings.note(engine.time, filter(None, [engine.diagnosis.warning]), engine.stalled())
         flags.change(spool.n_samples, block.flags - {WARMING_UP})
         clipping.note(engine, spool.n_samples)
-        spool.append(data := patcher(block, engine.diagnosis, spool.n_samples))
+        data = patcher(block, engine.diagnosis, spool.n_samples)
+        spool.append(_with_coils(data, parts["raw"], engine))
         if INVALID not in block.flags:
             total, count = total + data.sum(0), count + len(data)
     if not count:

@@ -87,6 +87,8 @@ class Segments:
         self.jerks: list[int] = []
         """The samples at which the output may hold what is left of metal that jerked."""
         self.fits: list[SegmentFit] = []
+        self.response: Array = np.eye(len(mean))
+        """The matrix that a weak field passes, on average over the segments and frequencies."""
         self._read, self._sfreq, self._invalid, self._mean = read, sfreq, invalid, mean
         self._whitener, self._kinds = whitener, channel_kinds(geometry, whitener)
         self._chain = chain
@@ -134,14 +136,16 @@ class Segments:
         out = operator(samples)
         cleaned_mean, lasting = out.mean(0), self._mean - operator(self._mean)
         signal = out[:: 1 + len(out) // c.SPREAD_SAMPLES] - cleaned_mean
-        leverage = np.zeros(len(samples))
+        leverage, gain = np.zeros(len(samples)), np.zeros((0, 0))
         if found.ratios.size:
             courses = samples @ whitener.filters(np.hstack([found.filters, found.probes]))
-            kept = noncausal.background_in(courses, self._sfreq, found, model, priors)
+            kept, gain = noncausal.background_in(courses, self._sfreq, found, model, priors)
             excess = noncausal.leverage(courses, self._sfreq, found, seconds[1] - seconds[0])
             kept /= 1 + (c.JERK_BOUND * excess) ** 2
             leverage = excess.max(1)
             out += kept @ whitener.patterns(found.patterns).T
+        taken = whitener.patterns(found.patterns) @ (np.eye(len(gain)) - gain.T)
+        self.response -= taken @ whitener.filters(found.filters).T / (len(self._edges) - 1)
         offset = lasting if before is None else before.mean(0) - out[: len(before)].mean(0)
         out += level.settled(
             offset, cleaned_mean, lasting, signal, whitener.fields, SEGMENT_S, young=not index

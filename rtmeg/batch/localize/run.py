@@ -11,7 +11,8 @@ from rtmeg.arrays import Array
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.config.model import Config
-from rtmeg.core.annotations import Annotation
+from rtmeg.config.sections import Clean
+from rtmeg.core.annotations import BURST, TRANSIENT, Annotation
 from rtmeg.core.block import HEAD_MOVED
 from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.errors import RtmegError, suggest
@@ -73,7 +74,8 @@ def open_localiser(
     with open_recording(path, config.input.lsl) as recording, contextlib.ExitStack() as stack:
         source, annotations = AlignedRecording(recording, config.input), recording.annotations
         triggers, cautions = _triggers(source, choice)
-        markers = [*(a for a in annotations if not _is_bad(a)), *triggers]
+        markers = [a for a in annotations if not (_is_bad(a) or a.text in (BURST, TRANSIENT))]
+        markers += triggers
         if source.history.filtered_rank:
             geometry = Geometry(source.sensors, config.head, config.regions)
             bads = source.sensors.bads | source.sensors.indices(config.input.bads, "input.bads")
@@ -82,7 +84,8 @@ def open_localiser(
             def read(start: int, stop: int) -> Array:
                 return source.aligner.split(recording.read(start, stop))["raw"]
         else:
-            cleaning = stack.enter_context(contextlib.closing(Cleaning(config, recording)))
+            plain = config.model_copy(update={"clean": Clean()})
+            cleaning = stack.enter_context(contextlib.closing(Cleaning(plain, recording)))
             cleaning.run(progress)
             geometry, bads, read = cleaning.geometry, cleaning.bads, cleaning.read_meg
             annotations, warnings = cleaning.annotations(), cleaning.warnings()

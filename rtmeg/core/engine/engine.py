@@ -73,6 +73,8 @@ class Engine:
         self.screen = Screen(sensors.noise, sfreq)
         self.admitted: dict[str, SampleBlock] = {}
         """The latest block of the input, as the streams read it."""
+        self.quiet: SampleBlock | None = None
+        """The same before the screen, if a locator has had it and may have taken coils out."""
         self.diagnosis = Diagnosis()
         self.bads: frozenset[int] = frozenset()
         self._planner = Planner()
@@ -131,7 +133,7 @@ class Engine:
         """What the screen makes of a block. Only the first of the two keeps the coils' signals."""
         if self.tree.tracker.flagged(self.time):
             block = block._replace(flags=block.flags | {HEAD_MOVED})
-        quiet = locator.take(block, auxiliary)
+        self.quiet = quiet = locator.take(block, auxiliary)
         raw, screened = self.screen(quiet, block.data)
         data = block.data
         if raw.data is not quiet.data:

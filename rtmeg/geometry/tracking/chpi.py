@@ -29,15 +29,20 @@ RENEWED_S = 1.0
 """The coils' fields change slowly enough for the filter to learn them this seldom."""
 
 
+def coil_frequencies(info: mne.Info) -> Array:
+    """Those that the header gives the coils, which may have been off."""
+    coils = info["hpi_meas"][-1]["hpi_coils"] if info["hpi_meas"] else []
+    coils = sorted((coil for coil in coils if "coil_freq" in coil), key=lambda c: c["number"])
+    return np.array([float(coil["coil_freq"]) for coil in coils])
+
+
 def coil_table(info: mne.Info) -> tuple[Array, Array]:
     """The coils' frequencies, and their places (coils, 3) in the head frame.
 
     Places are those that the scanner fitted at the start, so that a digitiser's error makes no
     jump when a coil drops out. A coil without such a fit has its digitised place, or NaN.
     """
-    coils = info["hpi_meas"][-1]["hpi_coils"] if info["hpi_meas"] else []
-    coils = sorted((coil for coil in coils if "coil_freq" in coil), key=lambda c: c["number"])
-    freqs = np.array([float(coil["coil_freq"]) for coil in coils])
+    freqs = coil_frequencies(info)
     result = info["hpi_results"][-1] if info["hpi_results"] else {}
     fitted = {int(point["ident"]): point["r"] for point in result.get("dig_points", ())}
     if len(set(freqs)) < max(3, len(freqs)) or freqs.min() <= 0 or len(fitted) < 3:

@@ -18,6 +18,9 @@ from rtmeg.methods.dssp.priors import Priors
 from rtmeg.methods.dssp.separation import Interference
 from rtmeg.methods.dssp.spectra import of_terms
 
+READ_HZ = (3.0, 45.0)
+"""The band of spikes and rhythms. Each of its octaves counts alike in a mean gain."""
+
 
 def _stops(size: int, sfreq: float, references: int) -> Array:
     step_hz, stops = sfreq / 2 / size, [1]
@@ -30,8 +33,8 @@ def _stops(size: int, sfreq: float, references: int) -> Array:
 
 def background_in(
     courses: Array, sfreq: float, found: Interference, model: Background, priors: Priors
-) -> Array:
-    """The background (samples, r) in the references.
+) -> tuple[Array, Array]:
+    """The background (samples, r) in the references, and its mean gain (r, r) in `READ_HZ`.
 
     `courses` are the samples behind `found.filters` and `found.probes`, side by side.
     """
@@ -43,7 +46,9 @@ def background_in(
     kept = np.zeros((len(terms), count))
     for gain, (start, stop) in zip(gains, pairwise(stops), strict=True):
         kept[start:stop] = terms[start:stop, :count] @ gain
-    return np.asarray(scipy.fft.idct(kept, axis=0, norm="ortho"))
+    edges = np.log(np.clip(stops * sfreq / 2 / len(terms), *READ_HZ))
+    shares = np.diff(edges) / max(edges[-1] - edges[0], 1e-9)
+    return scipy.fft.idct(kept, axis=0, norm="ortho"), np.tensordot(shares, gains, 1)
 
 
 def leverage(courses: Array, sfreq: float, found: Interference, seconds: float) -> Array:

@@ -31,6 +31,31 @@ class MultipoleReport(Report):
     """Condition number of the basis, or of a beamformer's constraints."""
 
 
+def cautions(
+    sss: multipoles.Separation, settings: Multipole, noise: Array, apart: float
+) -> list[str]:
+    """For a head that is `apart` metres from the output's position."""
+    found = []
+    if sss.condition >= multipoles.ILL_CONDITIONED:
+        found.append(
+            f"The SSS basis is ill conditioned ({sss.condition:.0f}) and amplifies noise. "
+            "Check head.origin_mm, or lower int_order."
+        )
+    elif (gain := decibels(sss.noise_gain(noise), 1)) > NOISY_DB:
+        less = "Lower" if settings.regularize is True else "Set regularize = true, or lower"
+        found.append(
+            f"With these sensors, SSS amplifies their noise by {gain:.0f} dB. {less} int_order "
+            "or ext_order."
+        )
+    if apart > FAR_M:
+        fix = "Choose" if settings.regularize is True else "Set regularize = true, or choose"
+        found.append(
+            f"The head is {apart * 1e3:.0f} mm from the output's position, so noise is "
+            f"amplified. {fix} a closer destination."
+        )
+    return found
+
+
 class MultipoleFitter(Fitter):
     """Signal space separation (Taulu and Kajola 2005): keeps the internal part of the field.
 
@@ -80,27 +105,10 @@ class MultipoleFitter(Fitter):
 
     def fit(self, upstream: Upstream, state: None) -> Fit:
         sss, geometry = self._separation(upstream), upstream.geometry
-        report = MultipoleReport(condition=sss.condition, warnings=[])
-        if sss.condition >= multipoles.ILL_CONDITIONED:
-            report = report.warning(
-                f"The SSS basis is ill conditioned ({sss.condition:.0f}) and amplifies noise. "
-                "Check head.origin_mm, or lower int_order."
-            )
-        elif (gain := decibels(sss.noise_gain(geometry.sensors.noise), 1)) > NOISY_DB:
-            less = (
-                "Lower" if self._multipole.regularize is True else "Set regularize = true, or lower"
-            )
-            report = report.warning(
-                f"With these sensors, SSS amplifies their noise by {gain:.0f} dB. {less} int_order "
-                "or ext_order."
-            )
-        if self._idle:
-            report = report.warning("No movement is compensated, as head.tracking is off.")
-        if (apart := self._shown(geometry).shift(geometry.sensors.pose)) > FAR_M:
-            report = report.warning(
-                f"The head is {apart * 1e3:.0f} mm from the output's position, so noise is "
-                "amplified. Set regularize = true, or choose a closer destination."
-            )
+        apart = self._shown(geometry).shift(geometry.sensors.pose)
+        warnings = cautions(sss, self._multipole, geometry.sensors.noise, apart)
+        warnings += ["No movement is compensated, as head.tracking is off."] * self._idle
+        report = MultipoleReport(condition=sss.condition, warnings=warnings)
         operator = self._operator(upstream, sss.moments.T, sss.basis.T)
         return Fit(operator, min(sss.rank, upstream.rank), report, amendment=self._record(upstream))
 

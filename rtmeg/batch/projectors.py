@@ -1,0 +1,174 @@
+"""Projectors that tell MNE's source analysis which fields DSSP has removed.
+
+With the interference, DSSP takes some of the brain's signal and of the noise from the same
+directions. A covariance of the output is thin there, so whitening magnifies just the part of a
+source's field that an ordinary lead field gets wrong. MNE applies a file's projectors to the data,
+the covariance and the lead field alike, which makes the three agree again.
+
+The fields are found from the samples before and after, so the same code serves every command, and
+recordings that hold no operators.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import mne
+import numpy as np
+import scipy
+
+from rtmeg.arrays import Array
+from rtmeg.core.annotations import Annotation
+from rtmeg.core.block import GAP, INVALID, WARMING_UP
+from rtmeg.core.linalg import principal, reject
+from rtmeg.core.processing_history import ProcessingHistory
+from rtmeg.core.registry import METHODS
+from rtmeg.core.stage import Stage
+from rtmeg.core.temporal import LinearStage
+from rtmeg.files.fif import FifContent
+from rtmeg.files.recording import Reader, Recording
+from rtmeg.geometry.projectors import as_projectors, switched
+from rtmeg.geometry.records import amended, own_methods
+from rtmeg.geometry.sensors import Sensors
+from rtmeg.limits import ABSURD
+
+NAME = "rtmeg interference"
+"""Each projector's description, before its number."""
+BAND_HZ = (2.0, 45.0)
+"""Where the brain's signal is strong. DSSP passes the background beside a line of the mains, so
+such a field needs no projector."""
+PIECE_S, MOST_PIECES = 4.0, 60
+"""The fields are judged in pieces from all over the recording."""
+STRONG = 10.0
+"""Below this many times the output's power, the Wiener filter leaves much of the background in a
+field's direction. A projector would then cost more information than it repairs."""
+LASTING = 0.3
+"""A field that is strong for a smaller share of the time hardly thins a covariance."""
+LOADING = 0.3
+"""The share of its median eigenvalue that fills the output's covariance where it is thin."""
+MOST_SHARE = 0.1
+"""At most this share of the channels' directions is given up."""
+
+UNUSED = (GAP, INVALID, WARMING_UP)
+
+
+def lasting_fields(pairs: Sequence[Sequence[Array]], size: int) -> Array:
+    """The fields (size, k) that were strong for much of the time.
+
+    Each pair has a piece's terms (n, size) of what was removed and of the rest, in units of noise.
+    """
+    cov = np.zeros((size, size))
+    for _, kept in pairs:
+        cov += kept.T.astype(float) @ kept / len(kept) / len(pairs)
+    values, vectors = principal(cov)
+    if not values[0]:
+        return np.zeros((size, 0))
+    root = np.sqrt(values + LOADING * np.median(values[values > 1e-12 * values[0]]))
+    shares = np.zeros((size, size))
+    for removed, _ in pairs:
+        white = removed @ (vectors / root)
+        powers, fields = principal(white.T @ white / len(white))
+        shares += fields * (powers / (powers + STRONG)) @ fields.T  # one jerk counts as one piece
+    lasting, fields = principal(shares / len(pairs))
+    count = min(int(np.sum(lasting > LASTING)), round(MOST_SHARE * size))
+    return np.asarray(vectors * root @ fields[:, :count])
+
+
+def projectors_for(
+    content: FifContent, before: Reader, rows: Array | None = None, stages: Sequence[Stage] = ()
+) -> list[mne.Projection]:
+    """Inactive projectors for the good MEG channels of `content`.
+
+    Args:
+        before: The same channels before DSSP.
+        rows: For each of the content's samples, the one of `before` at the same time.
+        stages: Those from `before` to the content, of which the filters in time count.
+    """
+    sensors = Sensors(content.info)
+    good = [channel for channel in range(len(sensors)) if channel not in sensors.bads]
+    names, noise = [sensors.names[channel] for channel in good], sensors.noise[good]
+    columns = [content.info.ch_names.index(name) for name in names]
+    sfreq, applied = content.info["sfreq"], ProcessingHistory.of(sensors).removed[good]
+    size = min(content.n_samples, round(PIECE_S * sfreq))
+    step = 1 if rows is None or size < 2 else max(1, round(np.median(np.diff(rows))))
+    freqs = np.fft.rfftfreq(size, 1 / sfreq)
+    bins = _band(freqs, content.info)
+    responses = (each.response(freqs[bins]) for each in stages if isinstance(each, LinearStage))
+    gain = np.prod([np.ones(len(bins)), *responses], 0)[:, None]
+    starts = _starts(content.n_samples, size, _spoilt(content.annotations, sfreq))
+
+    def terms(read: Reader, start: int, count: int) -> Array:
+        samples = read(start, start + count).take(columns, 1).astype(float)
+        samples -= samples[0]
+        taper = scipy.signal.get_window("hann", count)[:, None] / count
+        return np.asarray(scipy.fft.rfft(samples * taper, axis=0)[bins])
+
+    found = []
+    for start in starts if len(bins) else ():
+        first, last = (start, start + size - 1) if rows is None else rows[[start, start + size - 1]]
+        if last - first == step * (size - 1) and (
+            rows is None or first + step * size <= rows[-1] + 1
+        ):
+            with np.errstate(invalid="ignore", over="ignore"):
+                old, new = (
+                    gain * terms(before, first, step * size),
+                    terms(content.read, start, size),
+                )
+            if (abs(old) < ABSURD).all() and (abs(new) < ABSURD).all():
+                pair = reject((old - new).T, applied).T, new
+                found.append([(np.vstack([x.real, x.imag]) / noise).astype("f4") for x in pair])
+    fields = lasting_fields(found, len(good))
+    made = as_projectors(np.linalg.qr(fields * noise[:, None])[0].astype("f4"), names, NAME)
+    return [switched(each, False) for each in made]
+
+
+def with_projectors(content: FifContent, added: Iterable[mne.Projection]) -> FifContent:
+    projectors = [*content.info["projs"], *added]
+    return replace(content, info=amended(content.info, {"projs": projectors}).copy())
+
+
+def needs_projectors(methods: Iterable[str]) -> bool:
+    """Whether channels that these methods have given lack some fields, and are whole otherwise."""
+    known = [METHODS.get(name) for name in methods]
+    whole = all(each and each.keeps_outside for each in known)
+    return whole and any(each and each.needs_outside for each in known)
+
+
+def for_stream(
+    content: FifContent, source: Recording, rows: Array, stages: Sequence[Stage]
+) -> FifContent:
+    """A stream of sensors, with projectors if it needs them. `source` is the input in SI units."""
+    info, known = source.description.info, source.description.labels
+    assert info
+    own, earlier = (Counter(own_methods(each["proc_history"])) for each in (content.info, info))
+    if not needs_projectors(own - earlier):
+        return content
+    columns = [known.index(name) if name in known else 0 for name in content.info.ch_names]
+    absent = [name for name in content.info.ch_names if name not in known]
+    judged = replace(content, info=amended(content.info, {"bads": content.info["bads"] + absent}))
+
+    def before(start: int, stop: int) -> Array:
+        return source.read(start, stop).take(columns, 1)
+
+    return with_projectors(content, projectors_for(judged, before, rows, stages))
+
+
+def _band(freqs: Array, info: mne.Info) -> Array:
+    """The bins in `BAND_HZ` that the data hold, or else those of their own band."""
+    passed = (freqs >= info["highpass"]) & (freqs <= info["lowpass"]) & (freqs > 0)
+    usual = passed & (freqs >= BAND_HZ[0]) & (freqs <= BAND_HZ[1])
+    return np.flatnonzero(usual if usual.any() else passed)[: round(BAND_HZ[1] * PIECE_S)]
+
+
+def _spoilt(annotations: Iterable[Annotation], sfreq: float) -> Array:
+    """The stretches (n, 2) of samples that were not cleaned, or not measured."""
+    spans = [(a.onset_s, a.onset_s + a.duration_s) for a in annotations if a.text in UNUSED]
+    return np.reshape(np.multiply(spans, sfreq), (-1, 2))
+
+
+def _starts(count: int, size: int, spoilt: Array) -> list[int]:
+    """Those of pieces that overlap by half. Where few are sound, the least spoilt count too."""
+    starts = np.arange(0, count - size + 1, max(1, size // 2))
+    lost = [np.sum(np.diff(np.clip(spoilt, start, start + size))) for start in starts]
+    sound = starts[lost <= np.quantile(lost, 0.2)]
+    return [int(each) for each in sound[:: -(-len(sound) // MOST_PIECES)]]
