@@ -33,7 +33,7 @@ from rtmeg.geometry.sensors import Sensors
 from rtmeg.limits import ABSURD
 
 NAME = "rtmeg interference"
-"""Each projector's description, before its number."""
+"""Each projector's description, before its channels' type and its number."""
 BAND_HZ = (2.0, 45.0)
 """Where the brain's signal is strong. DSSP passes the background beside a line of the mains, so
 such a field needs no projector."""
@@ -48,6 +48,9 @@ LOADING = 0.3
 """The share of its median eigenvalue that fills the output's covariance where it is thin."""
 MOST_SHARE = 0.1
 """At most this share of the channels' directions is given up."""
+SEEN = 0.1
+"""Channels that have less of a field's whitened power need no projector for it, as planar
+gradiometers for the room's."""
 
 UNUSED = (GAP, INVALID, WARMING_UP)
 
@@ -117,8 +120,20 @@ def projectors_for(
             if (abs(old) < ABSURD).all() and (abs(new) < ABSURD).all():
                 pair = reject((old - new).T, applied).T, new
                 found.append([(np.vstack([x.real, x.imag]) / noise).astype("f4") for x in pair])
-    fields = lasting_fields(found, len(good))
-    made = as_projectors(np.linalg.qr(fields * noise[:, None])[0].astype("f4"), names, NAME)
+    return _by_type(lasting_fields(found, len(good)), sensors, np.array(good))
+
+
+def _by_type(fields: Array, sensors: Sensors, good: Array) -> list[mne.Projection]:
+    """Projectors on one type of channel each, from `fields` in units of noise.
+
+    MNE projects in SI units, in which gradiometers dwarf magnetometers. A vector across both would
+    pour the gradiometers' signal into the magnetometers.
+    """
+    unit, types, made = np.linalg.qr(fields)[0], np.array(sensors.types)[good], []
+    for kind in dict.fromkeys(types) if fields.size else ():
+        vectors, sizes, _ = np.linalg.svd(unit[types == kind], full_matrices=False)
+        names = [sensors.names[channel] for channel in good[types == kind]]
+        made += as_projectors(vectors[:, sizes**2 > SEEN].astype("f4"), names, f"{NAME} {kind}")
     return [switched(each, False) for each in made]
 
 

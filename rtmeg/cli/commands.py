@@ -8,21 +8,18 @@ import typer
 from typer import Argument, Option
 
 from rtmeg import __version__
+from rtmeg.cli.file_commands import clean, export, localize, process, report
 from rtmeg.cli.options import (
     SETUPS,
     Acts,
-    Anonymize,
     Carried,
     ConfigFile,
     Duration,
-    Entity,
     Helmet,
-    Mask,
     Metal,
     Moving,
     OffTime,
     OnTime,
-    OptionalConfig,
     Out,
     Overwrite,
     Peers,
@@ -30,11 +27,8 @@ from rtmeg.cli.options import (
     RecordingFile,
     Scope,
     Seed,
-    Side,
     Speed,
     System,
-    Trigger,
-    Whole,
 )
 from rtmeg.errors import RtmegError
 
@@ -170,95 +164,8 @@ def simulate(
         sources.simulate(name, system.value, seed, on_s, off_s, speed, patient.value, moving, added)
 
 
-@app.command()
-def process(
-    config: ConfigFile,
-    recording: RecordingFile,
-    out: Out,
-    overwrite: Overwrite = False,
-    whole: Whole = False,
-    replay: Annotated[
-        bool, Option(help="Repeat the recorded freezes, baselines and changes of the config.")
-    ] = True,
-    anonymize: Anonymize = False,
-) -> None:
-    """Run the same causal engine over a recording, and write OUT/<stream>_raw.fif."""
-    from rtmeg.cli import files
-
-    files.process(config, recording, out, overwrite, whole, replay, anonymize)
-
-
-@app.command()
-def clean(
-    recording: RecordingFile,
-    out: Annotated[Path, Option(help="The FIF file to write.")],
-    config: OptionalConfig = None,
-    anonymize: Anonymize = False,
-    overwrite: Overwrite = False,
-    report: Annotated[bool, Option(help="Write an HTML report beside the file.")] = True,
-) -> None:
-    """Remove interference from a recording, using past and future, and keep all else."""
-    from rtmeg.cli import files
-
-    files.clean(recording, out, config, anonymize, overwrite, report)
-
-
-@app.command()
-def report(
-    recording: RecordingFile,
-    out: Annotated[
-        Path | None, Option(help="The HTML file to write; default: beside the recording.")
-    ] = None,
-    config: OptionalConfig = None,
-    anonymize: Anonymize = False,
-    overwrite: Overwrite = False,
-    unblind: Annotated[
-        bool, Option("--unblind", help="Say whether the feedback was sham.")
-    ] = False,
-) -> None:
-    """Write one page on a recording: before and after cleaning, faults, movement and latency."""
-    from rtmeg.cli import files
-
-    files.report(recording, out, config, anonymize, overwrite, unblind)
-
-
-@app.command()
-def localize(
-    config: ConfigFile,
-    recording: Annotated[
-        Path, Argument(help="The localiser run, or averages in an -ave.fif file.")
-    ],
-    region: Annotated[str, Option(help="The region to write into CONFIG.")],
-    band: Annotated[
-        tuple[float, float] | None, Option(metavar="LOW HIGH", help="A rhythm's band, in Hz.")
-    ] = None,
-    contrast: Annotated[
-        tuple[str, str] | None,
-        Option(metavar="A B", help="Two conditions between which it differs."),
-    ] = None,
-    evoked: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A condition to average; may repeat.")
-    ] = None,
-    window: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="START STOP", help="Seconds after each marker."),
-    ] = None,
-    side: Annotated[Side | None, Option(help="Take the peak in this hemisphere.")] = None,
-    picture: Annotated[
-        Path | None, Option(help="The map's PNG file; default: REGION.png beside CONFIG.")
-    ] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the picture.")] = False,
-    trigger: Trigger = None,
-    mask: Mask = None,
-) -> None:
-    """Find a rhythm or an evoked response, and write its place into the config as a region."""
-    from rtmeg.batch.localize.question import Question
-    from rtmeg.cli.localize import run_localize
-    from rtmeg.files.events import Choice
-
-    hemisphere, choice = side.value if side else None, Choice(trigger, mask)
-    question = Question(band, contrast, tuple(evoked or ()), window, hemisphere, choice)
-    run_localize(config, recording, region, question, picture, overwrite)
+for _command in (process, clean, report, localize):
+    app.command()(_command)
 
 
 @app.command()
@@ -316,31 +223,7 @@ def init(
         raise RtmegError("give either a recording or a stream, or --setup NAME.")
 
 
-@app.command()
-def export(
-    recording: Annotated[Path, Argument(help="An XDF file that rtmeg recorded.")],
-    out: Out,
-    overwrite: Overwrite = False,
-    whole: Whole = False,
-    anonymize: Anonymize = False,
-    bids: Annotated[bool, Option("--bids", help="Add it to the BIDS dataset at --out.")] = False,
-    subject: Entity = None,
-    session: Entity = None,
-    task: Entity = None,
-    run: Entity = None,
-    trigger: Trigger = None,
-    mask: Mask = None,
-) -> None:
-    """Turn a recording into FIF files, with flags, markers and changes as annotations."""
-    from rtmeg.cli.export import run_export
-    from rtmeg.files.bids import Entities
-    from rtmeg.files.events import Choice
-
-    entities, choice = Entities(subject, session, task, run), Choice(trigger, mask)
-    if any([*entities, *choice]) and not bids:
-        message = "--subject, --session, --task, --run, --trigger and --mask need --bids."
-        raise RtmegError(f"{message} Add it.")
-    run_export(recording, out, overwrite, whole, anonymize, entities if bids else None, choice)
+app.command()(export)
 
 
 @app.command()

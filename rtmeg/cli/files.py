@@ -2,22 +2,21 @@
 
 import contextlib
 import logging
-import re
 from pathlib import Path
 
+from rtmeg.batch.clean.job import beside, inputs, page_of
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
 from rtmeg.batch.reading import AlignedRecording
-from rtmeg.batch.survey import tracking_for
+from rtmeg.batch.report.findings import Findings
+from rtmeg.batch.survey import tracked
 from rtmeg.cli.terminal import conclude, progress_bar
-from rtmeg.config.loading import load_config, parse_config, paths_in
-from rtmeg.config.model import Config
+from rtmeg.config.loading import load_config, parse_config
 from rtmeg.core.registry import CLEANING, refuse_history
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
 from rtmeg.files.atomic import Staging
 from rtmeg.files.formats import open_recording
-from rtmeg.files.recording import Recording
 from rtmeg.geometry.pose import POSITIONS
 
 
@@ -34,7 +33,7 @@ def process(
     with (
         open_recording(path, config.input.lsl) as recording,
         contextlib.closing(Run(config, recording, replay, out)) as run,
-        Staging(overwrite, _inputs(path, recording, config)) as staging,
+        Staging(overwrite, [path, *inputs(recording, config)]) as staging,
     ):
         fif.targets(staging, out, run.names())
         positions = [out / POSITIONS] if config.head.tracking != "off" else []
@@ -56,37 +55,6 @@ def process(
     conclude([*run.warnings(), *warnings], staging.written)
 
 
-def clean(
-    path: Path, out: Path, config_path: Path | None, anonymize: bool, overwrite: bool, report: bool
-) -> None:
-    config = load_config(config_path) if config_path else parse_config({})
-    if not out.name.endswith((".fif", ".fif.gz")):
-        raise RtmegError(f"--out names a FIF file, such as {out / 'clean_raw.fif'}.")
-    _require_folder(out)
-    Staging(overwrite, [path]).claim(out)
-    pages = [_page_beside(out)] if report else []
-    with (
-        open_recording(path, config.input.lsl) as recording,
-        Staging(overwrite, _inputs(path, recording, config)) as staging,
-        contextlib.ExitStack() as stack,
-    ):
-        staging.claim(*fif.parts_of(out))
-        staging.claim(*fif.parts_for(out, recording.n_samples * len(recording.description.labels)))
-        for page in pages:  # a report belongs to its file, so one of a deleted file gives way
-            staging.claim(page, replaceable=_is_report(page))
-        cleaning = stack.enter_context(contextlib.closing(Cleaning(config, recording, out.parent)))
-        bar = stack.enter_context(progress_bar())
-        task = bar.add_task("Cleaning", total=1)
-        cleaning.run(lambda share: bar.update(task, completed=0.85 * share))
-        warnings = [*cleaning.warnings(), *cleaning.content().save(staging, out, anonymize)]
-        bar.update(task, completed=0.9)
-        for page in pages:
-            name = None if anonymize else path.name
-            staging.write(page, _page(name, config, cleaning.input, cleaning, warnings))
-        bar.update(task, completed=1)
-    conclude(warnings, staging.written)
-
-
 def report(
     path: Path,
     out: Path | None,
@@ -102,10 +70,11 @@ def report(
             head = {
                 k: v for k, v in next(heads, {}).items() if k in ("origin_mm", "brain_radius_mm")
             }
-            config = parse_config({"head": head | {"tracking": tracking_for(recording) or "off"}})
-        staging = stack.enter_context(Staging(overwrite, _inputs(path, recording, config)))
-        staging.claim(out := out or _page_beside(path))
-        _require_folder(out)
+            config = parse_config({"head": head})
+        config = tracked(config, recording)
+        staging = stack.enter_context(Staging(overwrite, [path, *inputs(recording, config)]))
+        staging.claim(out := out or beside(path, ".html"))
+        require_folder(out)
         source, cleaning = AlignedRecording(recording, config.input, positions=False), None
         try:
             source.sensors.require_positions()
@@ -119,38 +88,11 @@ def report(
                 cleaning.run(lambda share: bar.update(task, completed=share))
             warnings = cleaning.warnings()
         name = None if anonymize else path.name
-        staging.write(out, _page(name, config, source, cleaning, warnings, unblind))
+        staging.write(out, page_of(Findings(config, source, cleaning), name, warnings, unblind))
     conclude(warnings, [out])
 
 
-def _inputs(path: Path, recording: Recording, config: Config) -> list[Path]:
-    return [path, *recording.parts, *(each for _, each in paths_in(config) if each.is_file())]
-
-
-def _page_beside(path: Path) -> Path:
-    return path.with_name(re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1) + ".html")
-
-
-def _is_report(path: Path) -> bool:
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return b"<title>Report on " in file.read(300)
-    return False
-
-
-def _page(
-    name: str | None,
-    config: Config,
-    source: AlignedRecording,
-    cleaning: Cleaning | None,
-    warnings: list[str],
-    unblind: bool = False,
-) -> str:
-    from rtmeg.batch.report.document import render  # Matplotlib is slow to import
-
-    return render(name, config, source, cleaning, warnings, unblind)
-
-
-def _require_folder(out: Path) -> None:
+def require_folder(out: Path) -> None:
     if not out.parent.is_dir():
         raise RtmegError(f"the folder {out.parent} does not exist. Choose another --out.")
 
@@ -158,7 +100,7 @@ def _require_folder(out: Path) -> None:
 def validate(out: Path, quick: bool, data: Path | None, overwrite: bool) -> None:
     from rtmeg.validation import report, studies
 
-    _require_folder(out)
+    require_folder(out)
     logging.getLogger("rtmeg.offline").setLevel(logging.ERROR)  # the studies seek out the limits
     with Staging(overwrite) as staging, progress_bar() as bar:
         staging.claim(out)

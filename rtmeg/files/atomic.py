@@ -37,6 +37,10 @@ class Staging:
         self._obsolete: list[Path] = []
         self._latest: Path | None = None
 
+    def spare(self, *paths: Path) -> None:
+        """Further files that are being read."""
+        self._spared += filter(Path.exists, paths)
+
     def claim(self, *targets: Path, replaceable: bool = False) -> None:
         """Refuse now, before any work is done, what would be refused at the end.
 
@@ -76,6 +80,15 @@ class Staging:
         self.claim(target)
         self._obsolete.append(target.resolve())
 
+    def pending(self) -> dict[Path, Path]:
+        """For each file that has been written so far, where it lies until the block ends."""
+        return {self._named[real].with_name(each.name): each for each, real in self._aside()}
+
+    def _aside(self) -> Iterator[tuple[Path, Path]]:
+        for real, folder in self._folders.items():
+            for each in sorted(folder.iterdir(), key=lambda each: (len(each.name), each.name)):
+                yield each, real
+
     def __enter__(self) -> Self:
         return self
 
@@ -92,11 +105,7 @@ class Staging:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _commit(self) -> None:
-        moves = [
-            (each, real.with_name(each.name))
-            for real, folder in self._folders.items()
-            for each in sorted(folder.iterdir(), key=lambda each: (len(each.name), each.name))
-        ]
+        moves = [(each, real.with_name(each.name)) for each, real in self._aside()]
         self.claim(*(target for _, target in moves))
         target = Path()
         try:

@@ -60,11 +60,13 @@ def panels(columns: int, rows: int = 1, height: float = 3.1, **shared: Any) -> t
     return figure, axes
 
 
-def finish(figure: Figure, caption: str) -> Plot:
+def finish(figure: Figure, caption: str, beside: bool = False) -> Plot:
+    """Legends go `beside` the axes where the lines may fill them."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
     for axes in figure.axes:
         axes.title.set_fontsize(10)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+            axes.legend(fontsize=8, framealpha=0.85, edgecolor="none", **place)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     return Plot(image.getvalue(), caption)

@@ -109,8 +109,8 @@ def find_removals(
     over_quiet, over_all, power = np.hstack(powers) * valid
 
     def removal(run: Array, peak: int, level: float) -> Removal:
-        times = np.array([run[0], run[-1] + 1, peak + 0.5]) * bin_s
-        return Removal(*times.tolist(), float(np.sqrt(level) / usual))
+        start_s, stop_s, peak_s = (float(at * bin_s) for at in (run[0], run[-1] + 1, peak + 0.5))
+        return Removal(start_s, stop_s, peak_s, float(np.sqrt(level) / usual))
 
     bursts = _bursts(over_quiet, valid, bin_s)
     return Removals(

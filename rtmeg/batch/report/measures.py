@@ -17,11 +17,9 @@ BIN_S, PIECE_S = 0.25, 8.0
 """Levels are taken over the first, from pieces as long as the second."""
 MOST_SPECTRA = 60
 """Pieces from all over the recording whose spectra are averaged."""
-QUIET_PERCENTILE, BURST, BREATH_S = 10, 2.5, 2.0
-"""A burst has this many times the amplitude that is removed in quiet stretches. Those are judged
-by their crests, as an implant's field swells with each breath."""
-BURST_PAUSE_S = 1.0
-"""Shorter pauses, as between a stimulator's pulses, do not end a burst."""
+MARGIN_S = 2.0
+"""So much on either side of a stretch lets the filter settle."""
+UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,28 +35,24 @@ class Comparison:
     removed: Array
     """RMS of the difference in each channel."""
 
-    def bursts(self) -> list[tuple[float, float, float]]:
-        """Each one's start and end in seconds, and its peak over the cleaned signal in dB."""
-        _, after, removed = next(iter(self.levels.values()))
-        usual = float(np.median(after))
-        crests = scipy.ndimage.maximum_filter1d(removed, max(1, round(BREATH_S / self.bin_s)))
-        loud = removed > max(BURST * np.percentile(crests, QUIET_PERCENTILE), usual)
-        bins = np.flatnonzero(loud)
-        runs = np.split(bins, 1 + np.flatnonzero(np.diff(bins) * self.bin_s > BURST_PAUSE_S))
-        return [
-            (
-                run[0] * self.bin_s,
-                (run[-1] + 1) * self.bin_s,
-                20 * np.log10(removed[run].max() / usual),
-            )
-            for run in runs
-            if len(run) and usual
-        ]
-
 
 def reading_band(sfreq: float) -> Array:
     low, high = BAND_HZ
     return filters.butterworth(low, high if high < 0.45 * sfreq else None, 2, sfreq)
+
+
+def filtered(
+    read: Reader, count: int, sfreq: float, start_s: float, length_s: float
+) -> tuple[Array, Array]:
+    """The times and the samples of a stretch, in `BAND_HZ`. It is moved to lie within `count`."""
+    size, margin = max(1, round(length_s * sfreq)), round(MARGIN_S * sfreq)
+    first = max(0, min(round(start_s * sfreq), count - size))
+    last = min(count, first + size)
+    begin, end = max(0, first - margin), min(count, last + margin)
+    samples = np.nan_to_num(read(begin, end).astype(float), posinf=0, neginf=0)
+    padding = min(margin, end - begin - 1)
+    samples = scipy.signal.sosfiltfilt(reading_band(sfreq), samples, axis=0, padlen=padding)
+    return np.arange(first, last) / sfreq, samples[first - begin : last - begin]
 
 
 def compare(

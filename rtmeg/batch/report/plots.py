@@ -1,40 +1,55 @@
-"""The report's plots."""
+"""The report's plots over time and frequency."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import scipy
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from rtmeg.arrays import Array
+from rtmeg.batch.clean.episodes import Removals
 from rtmeg.batch.clean.segments import SegmentFit
-from rtmeg.batch.report.measures import Comparison, reading_band
+from rtmeg.batch.report.findings import Findings
+from rtmeg.batch.report.measures import UNITS, Comparison, filtered
 from rtmeg.core.annotations import Annotation
 from rtmeg.files.page import Plot, finish, panels
 from rtmeg.files.recording import Reader
-from rtmeg.geometry.head import HeadModel
 
-BEFORE, AFTER, SPARED = "#c2571a", "#14579c", "#12672f"
-UNITS = {"mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
+BEFORE, AFTER, SPARED, REMOVED = "#c2571a", "#14579c", "#12672f", "#515c6b"
 TITLES = {"mag": "Magnetometers or axial gradiometers", "grad": "Planar gradiometers"}
-TRACES, TRACE_S, MARGIN_S = 8, 4.0, 2.0
-"""The margin on either side lets the filter settle."""
+TRACES, TRACE_S = 8, 4.0
 
 
-def levels(found: Comparison, cleaned: bool) -> Plot:
+def levels(found: Comparison, removals: Removals | None) -> Plot:
+    """Without `removals`, nothing was cleaned."""
     figure, axes = panels(1, len(found.levels), 2.1, sharex=True)
     for each, (kind, rms) in zip(axes, found.levels.items(), strict=True):
         (unit, factor), times = UNITS[kind], (np.arange(rms.shape[1]) + 0.5) * found.bin_s
         shown = np.where(rms > 0, rms * factor, np.nan)
-        each.plot(times, shown[0], color=BEFORE, lw=1, label="before" if cleaned else None)
-        if cleaned:
+        each.plot(times, shown[0], color=BEFORE, lw=1, label="before" if removals else None)
+        if removals:
             each.plot(times, shown[1], color=AFTER, lw=1, label="after")
-        for start, stop, _ in found.bursts():
-            each.axvspan(start, stop, color=BEFORE, alpha=0.1, lw=0)
+            top = each.get_xaxis_transform()
+            spans = [(burst.start_s, burst.stop_s - burst.start_s) for burst in removals.bursts]
+            each.broken_barh(spans, (0, 1), color=BEFORE, alpha=0.1, lw=0, transform=top)
+            peaks = [transient.peak_s for transient in removals.transients]
+            each.plot(peaks, [0.96] * len(peaks), "v", color=REMOVED, ms=4, transform=top)
         each.set(yscale="log", ylabel=f"RMS ({unit})", title=TITLES[kind])
         low, high = each.get_ylim()
         each.set(ylim=(low / 2, high * 2), xlim=(0, times[-1] + found.bin_s / 2))
+        _label_decades(each)
     axes[-1].set_xlabel("Time (s)")
-    return finish(figure, "The level of the good channels from 1 to 70 Hz. Bursts are shaded.")
+    marks = " Bursts are shaded." * bool(removals and removals.bursts)
+    marks += " Triangles mark removed transients." * bool(removals and removals.transients)
+    return finish(figure, f"The level of the good channels from 1 to 70 Hz.{marks}", beside=True)
+
+
+def _label_decades(axes: Any) -> None:
+    """Matplotlib would label the minor ticks of a short axis, where they run into each other."""
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def spectra(found: Comparison, cleaned: bool) -> Plot:
@@ -47,62 +62,38 @@ def spectra(found: Comparison, cleaned: bool) -> Plot:
             each.loglog(freqs, after, color=AFTER, lw=1, label="after")
         each.set(xlabel="Frequency (Hz)", ylabel=f"{unit}/√Hz", title=TITLES[kind])
         each.xaxis.set_major_formatter("{x:g}")
+        _label_decades(each)
     return finish(figure, "The mean spectrum of the good channels, unfiltered.")
 
 
-def traces(
-    readers: Mapping[str, Reader],
-    count: int,
-    sfreq: float,
-    start_s: float,
-    channels: Mapping[str, int],
-    kind: str,
-    caption: str,
-) -> Plot:
-    """The same seconds from each of the `readers`, at one scale unless they differ too much."""
-    first = max(0, min(round(start_s * sfreq), count - round(TRACE_S * sfreq)))
-    last, margin = min(count, first + round(TRACE_S * sfreq)), round(MARGIN_S * sfreq)
-    begin, end = max(0, first - margin), min(count, last + margin)
-    figure, axes = panels(len(readers), height=3.6, sharey=True)
-    (unit, factor), lanes = UNITS[kind], -np.arange(len(channels))
-    spacing = np.inf
-    for each, (title, read), colour in zip(axes, readers.items(), (BEFORE, AFTER), strict=False):
-        samples = np.nan_to_num(read(begin, end)[:, list(channels.values())].astype(float))
-        samples = scipy.signal.sosfiltfilt(
-            reading_band(sfreq), factor * samples, axis=0, padlen=min(margin, end - begin - 1)
-        )[first - begin : last - begin]
-        needed = float(f"{2 * np.percentile(abs(samples), 99.7) + 1e-3:.1g}")
-        spacing = spacing if needed <= spacing <= 3 * needed else needed
-        each.plot(np.arange(first, last) / sfreq, samples / spacing + lanes, color=colour, lw=0.5)
-        each.set(title=f"{title}: {spacing:,.0f} {unit} between traces", xlabel="Time (s)")
-        each.set_yticks(lanes, list(channels), fontsize=8, parse_math=False)
+def traces(found: Findings, channels: Array, at_s: float, caption: str) -> Plot:
+    figure, axes = panels(len(found.readers), height=3.6)
+    draw_traces(axes, found, found.readers, channels, at_s - TRACE_S / 2, TRACE_S)
     return finish(figure, f"{caption} Filtered from 1 to 70 Hz for this picture; mind the scales.")
 
 
-def maps(head: HeadModel, fields: Mapping[str, Array], shown: Array, kind: str) -> Plot:
-    """The `shown` sensors from above, with the nose at the top."""
-    offsets = head.sensors.positions[shown] - head.origin
-    across = np.hypot(offsets[:, 0], offsets[:, 1])
-    places = offsets[:, :2].T * np.arctan2(across, offsets[:, 2]) / (across + 1e-9)
-    figure, axes = panels(2, height=3.8)
-    for each, (title, field), colours in zip(
-        axes, fields.items(), ("Oranges", "Greens"), strict=True
-    ):
-        values, (unit, factor) = field[shown], UNITS[kind]
-        dots = each.scatter(
-            *places, c=factor * values, s=70, cmap=colours, vmin=0, vmax=factor * values.max() or 1,
-            edgecolors="#8892a0", linewidths=0.4,
-        )  # fmt: skip
-        if values.any():
-            figure.colorbar(dots, label=f"RMS ({unit})", shrink=0.8)
-        reach = 1.15 * abs(places).max()
-        for text, x, y in (("nose", 0, reach), ("left", -reach, 0), ("right", reach, 0)):
-            each.text(x, y, text, ha="center", va="center", fontsize=9)
-        limits = (-1.1 * reach, 1.1 * reach)
-        each.set(title=title if values.any() else f"{title}: nothing", xlim=limits, ylim=limits)
-        each.set_aspect("equal")
-        each.set_axis_off()
-    return finish(figure, "Each dot is a sensor, seen from above.")
+def draw_traces(
+    axes: Sequence[Any],
+    found: Findings,
+    readers: Mapping[str, Reader],
+    channels: Array,
+    start_s: float,
+    length_s: float,
+) -> None:
+    """The same seconds from each of the `readers`, at one scale unless they differ too much."""
+    (unit, factor), lanes, spacing = UNITS[found.kind], -np.arange(len(channels)), np.inf
+    names = [found.source.sensors.names[channel] for channel in channels]
+    colours = (BEFORE, *[REMOVED] * (len(readers) - 2), AFTER)
+    for each, (title, read), colour in zip(axes, readers.items(), colours, strict=False):
+        times, samples = filtered(read, found.count, found.sfreq, start_s, length_s)
+        samples = factor * samples[:, channels]
+        needed = float(f"{2 * np.percentile(abs(samples), 99.7) + 1e-3:.1g}")
+        spacing = spacing if needed <= spacing <= 3 * needed or title == "Removed" else needed
+        each.plot(times, samples / spacing + lanes, color=colour, lw=0.5)
+        each.set(title=f"{title}\n{spacing:,.0f} {unit} between traces", xlabel="Time (s)")
+        each.set_ylim(-len(channels), 1)
+        each.locator_params("x", nbins=4)
+        each.set_yticks(lanes, names * (each is axes[0]), fontsize=8, parse_math=False)
 
 
 def components(fits: Sequence[SegmentFit], sfreq: float) -> Plot:
@@ -118,7 +109,8 @@ def components(fits: Sequence[SegmentFit], sfreq: float) -> Plot:
         xlabel="Time (s)", ylabel="Components", xlim=(0, edges[-1]), ylim=(-0.1 * most, 1.3 * most)
     )
     axes.locator_params("y", integer=True)
-    return finish(figure, "Each fit also sees the half minute on either side of its segment.")
+    caption = "Each fit also sees the half minute on either side of its segment."
+    return finish(figure, caption, beside=True)
 
 
 def flags(lanes: Mapping[str, Sequence[Annotation]], duration_s: float) -> Plot:
@@ -133,7 +125,7 @@ def flags(lanes: Mapping[str, Sequence[Annotation]], duration_s: float) -> Plot:
 
 def courses(times: Array, lines: Mapping[str, Array], label: str, caption: str) -> Plot:
     figure, (axes,) = panels(1, height=2.3)
-    for (name, values), colour in zip(lines.items(), (AFTER, BEFORE, "#515c6b"), strict=False):
+    for (name, values), colour in zip(lines.items(), (AFTER, BEFORE, REMOVED), strict=False):
         axes.plot(times, values, ".-" if len(times) < 30 else "-", color=colour, lw=1, label=name)
     axes.set(xlabel="Time (s)", ylabel=label, xlim=(0, None), ylim=(0, None))
-    return finish(figure, caption)
+    return finish(figure, caption, beside=True)

@@ -1,0 +1,1 @@
+"""Cleaning many recordings at once."""

@@ -1,0 +1,148 @@
+"""A derivative dataset of cleaned runs."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from rtmeg import __version__
+from rtmeg.core.annotations import Annotation
+from rtmeg.errors import RtmegError
+from rtmeg.files.atomic import Staging
+from rtmeg.files.bids import scanner, shared, sidecars
+from rtmeg.files.bids.edited import EditedLines, EditedTable, as_json, read_json
+from rtmeg.files.bids.naming import beside, existing_parts
+from rtmeg.files.bids.source import DESCRIPTION, SourceRun, is_dataset
+from rtmeg.files.bids.texts import MISSING, cell, tabular
+from rtmeg.files.fif import FifContent
+from rtmeg.geometry.files import read_raw
+
+SIDECARS = ("meg.json", "channels.tsv", "events.tsv", "events.json")
+SOURCE = "raw"
+"""The name by which this dataset's links refer to the original one."""
+UNNAMED_IN_BIDS = ("/quality.tsv", "*_report.html", "*_headpos.pos")
+README = """\
+These are MEG recordings from which `rtmeg clean` has removed interference.
+
+BIDS has no names for the following files, so .bidsignore lists them:
+
+quality.tsv      One row of figures for each recording.
+*_report.html    What was removed from a recording, and the methods.
+*_headpos.pos    The head's positions, in MaxFilter's format.
+"""
+
+
+def refuse_place(root: Path, out: Path) -> None:
+    """Results must not mingle with raw data."""
+    real, usual = out.resolve(), root / "derivatives" / "rtmeg-clean"
+    among = (
+        real.is_relative_to(root.resolve()) and (root / "derivatives").resolve() not in real.parents
+    )
+    if among or (
+        is_dataset(out) and read_json(out / DESCRIPTION).get("DatasetType") != "derivative"
+    ):
+        raise RtmegError(f"{out} is no place for derivatives. Choose an --out such as {usual}.")
+
+
+def write_root(root: Path, out: Path, runs: Iterable[SourceRun]) -> list[str]:
+    """Give the dataset at `out` the shared files that it lacks. Returns the warnings."""
+    description = {
+        "Name": "rtmeg clean",
+        "BIDSVersion": shared.BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "rtmeg", "Version": __version__}],
+    }
+    description |= (earlier := read_json(out / DESCRIPTION))
+    links = {SOURCE: Path(os.path.relpath(root.resolve(), out.resolve())).as_posix()}
+    description["DatasetLinks"] = links | earlier.get("DatasetLinks", {})
+    ignored, table = EditedLines(out / ".bidsignore"), shared.participants(out, derived=True)
+    ignored.lines += [each for each in UNNAMED_IN_BIDS if each not in ignored.lines]
+    with Staging() as staging:
+        if description != earlier:
+            staging.write(out / DESCRIPTION, as_json(description))
+        if not any(out.glob("README*")):
+            staging.write(out / "README", README)
+        for run in runs:
+            folder = run.path.parent.relative_to(root)
+            table.add(folder.parts[0], {})
+            if (own := run.sidecar("coordsystem.json")) and not (out / folder / own.name).exists():
+                staging.write(out / folder / own.name, own.read_bytes())
+        return ignored.save(staging) + table.save(staging)
+
+
+def write_run(
+    staging: Staging, run: SourceRun, path: Path, content: FifContent, about: str, anonymize: bool
+) -> list[str]:
+    """The FIF file and its sidecars, which keep what those of the `run` tell."""
+    content, warnings = tabular(content)
+    content.save(staging, path, anonymize, bids=True)
+    for earlier in existing_parts(path):
+        staging.remove(earlier)
+    raw = read_raw(existing_parts(staging.path(path))[0])
+    staging.write(beside(path, "meg.json"), as_json(_settings(run, raw) | {"Description": about}))
+    staging.write(beside(path, "channels.tsv"), sidecars.channels(raw.info))
+    table, columns = beside(path, "events.tsv"), beside(path, "events.json")
+    if events := _events(run, content.annotations, raw.info["sfreq"]):
+        staging.write(table, events[0])
+        staging.write(columns, as_json(events[1]))
+    else:
+        staging.remove(table)
+        staging.remove(columns)
+    return warnings
+
+
+def _settings(run: SourceRun, raw: mne.io.BaseRaw) -> dict[str, Any]:
+    task = next(w for w in run.path.name.split("_") if w.startswith("task-")).removeprefix("task-")
+    given = read_json(path) if (path := run.sidecar("meg.json")) else {}
+    settings = sidecars.settings(raw, task) | scanner.hardware(raw.info) | given
+    if rooms := settings.pop("AssociatedEmptyRoom", None):
+        links = [rooms] if isinstance(rooms, str) else rooms
+        settings["AssociatedEmptyRoom"] = [_link(each) for each in links]
+    before = settings["SoftwareFilters"] if isinstance(settings["SoftwareFilters"], dict) else {}
+    filters = before | {"DSSP": {"Software": "rtmeg", "Version": __version__}}
+    if sss := raw.info["proc_history"][0]["max_info"].get("sss_info"):
+        orders = {"InternalOrder": sss["in_order"], "ExternalOrder": sss["out_order"]}
+        filters["SSS"] = {key: int(n) for key, n in (orders | {"Rank": sss["nfree"]}).items()}
+    source = _link(run.path.relative_to(run.root).as_posix())
+    return settings | {"SoftwareFilters": filters, "Sources": [source]}
+
+
+def _link(name: str) -> str:
+    """To a file of the original dataset."""
+    name = name.removeprefix("bids::")
+    return name if name.startswith("bids:") else f"bids:{SOURCE}:{name.lstrip('/')}"
+
+
+def _events(
+    run: SourceRun, annotations: Sequence[Annotation], sfreq: float
+) -> tuple[str, dict[str, Any]] | None:
+    """The run's rows with all their columns, and a row for each annotation that cleaning added."""
+    if not (path := run.sidecar("events.tsv")):
+        return sidecars.events(annotations, sfreq) if annotations else None
+    heading, *lines = EditedTable(path, ["onset"]).lines
+    rows = [
+        dict(zip(heading.split("\t"), line.split("\t"), strict=False)) for line in lines if line
+    ]
+    columns = list(dict.fromkeys([*heading.split("\t"), "trial_type"]))
+    if all(row.get("trial_type", MISSING) == MISSING for row in rows):
+        for row in rows:  # which is how MNE-BIDS names such events
+            row["trial_type"] = row.get("stim_type", row.get("value", MISSING))
+    known = {(round(_onset(row) * sfreq), cell(row.get("trial_type", ""))) for row in rows}
+    for each in annotations:
+        sample = round(each.onset_s * sfreq)
+        if not {(sample, each.text), (sample, each.text.rpartition("/")[0])} & known:
+            times = {"onset": sample / sfreq, "duration": round(each.duration_s, 6)}
+            added = times | {"trial_type": each.text, "sample": sample}
+            rows.append({key: str(value) for key, value in added.items()})
+    cells = ([row.get(key) or MISSING for key in columns] for row in sorted(rows, key=_onset))
+    described = read_json(path) if (path := run.sidecar("events.json")) else {}
+    if isinstance(levels := described.get("trial_type", {}).get("Levels"), dict):
+        for text in sorted({row["trial_type"] for row in rows} - {MISSING, *levels}):
+            levels[text] = "An annotation of the cleaned recording."
+    return "".join("\t".join(row) + "\n" for row in (columns, *cells)), described
+
+
+def _onset(row: dict[str, str]) -> float:
+    return -1.0 if row["onset"].strip() in (MISSING, "") else float(row["onset"])
