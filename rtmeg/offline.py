@@ -6,7 +6,7 @@ input. Bad channels are left out of every fit, and channels other than MEG pass 
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,6 +20,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
+from rtmeg.batch.projectors import needs_projectors, projectors_of
 from rtmeg.batch.survey import tracked
 from rtmeg.config.base import fold
 from rtmeg.config.loading import load_config, parse_config
@@ -68,6 +69,7 @@ class Operator:
     _rebuilds: bool = field(repr=False)
     _amendment: Amendment = field(repr=False)
     _fitted_on: ProcessingHistory = field(repr=False)
+    _projectors: Sequence[mne.Projection] = field(default=(), repr=False)
 
     def apply(self, inst: Data) -> Data:
         """A new `Raw`, `Epochs` or `Evoked`, with cleaned channels or with one for each region.
@@ -77,7 +79,7 @@ class Operator:
 
         Returns:
             A loaded copy of the same kind and times. Regions are `misc` channels, in A·m unless
-            the method normalises them.
+            the method normalises them. After DSSP, it has inactive projectors for source analysis.
         """
         out = _loaded(inst)
         picks = self._picks(out.ch_names)
@@ -90,6 +92,7 @@ class Operator:
                 out.info["dev_head_t"] = deepcopy(destination.header["dev_head_t"])
             with out.info._unlock():  # as MNE's own functions do
                 out.info.update(deepcopy(self._amendment(out.info)))
+                out.info["projs"] = [*out.info["projs"], *deepcopy(self._projectors)]
             uncleaned = set(self._fitted_on.sensors.unplaced) - set(out.info["bads"])
             out.info["bads"] += [name for name in out.ch_names if name in uncleaned]
             return out
@@ -221,8 +224,9 @@ def fit(
         raise RtmegError(f"{len(samples)} samples are too few for {method}. Give it more data.")
     for warning in [*tree.geometry.head.warnings, *history.warnings(), *result.report.warnings]:
         log.warning("%s", warning)
+    matrix = result.operator.fields(np.eye(len(sensors)))
     return Operator(
-        result.operator.fields(np.eye(len(sensors))),
+        matrix,
         sensors.names,
         list(stage.layout.channels),
         result.rank,
@@ -233,6 +237,7 @@ def fit(
         stage.fitter.rebuilds_bads,
         result.amendment or partial(recorded, method),
         history,
+        projectors_of(matrix, sensors, whitener.good) if needs_projectors([method]) else (),
     )
 
 

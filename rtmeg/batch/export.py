@@ -49,6 +49,8 @@ class Export:
         self._bads = sorted({name for event in file.events for name in event.get("bads", ())})
         self._track = whole.irregular.get(RECORDED)
         self.tracked = self._track is not None
+        self.projected = False
+        """Whether a content has been given projectors."""
         self.feedback = [name for name in (SENT, SHOWN) if name in whole.irregular]
         info = self._info(whole)
         self._whole = replace(whole, description=replace(whole.description, info=info))
@@ -77,7 +79,9 @@ class Export:
             return content
         described = replace(stream.description, info=amended(stream.description.info, _band(info)))
         content = self._companions.joined(described, content, Timing(rows, filters), whole)
-        return projectors.for_stream(content, source, rows, filters)
+        content = projectors.for_stream(content, source, rows, filters)
+        self.projected |= projectors.has_projectors(content.info)
+        return content
 
     def _info(self, stream: Recording) -> mne.Info:
         if not (stored := stream.description.info):

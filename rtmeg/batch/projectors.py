@@ -52,6 +52,10 @@ SEEN = 0.1
 """Channels that have less of a field's whitened power need no projector for it, as planar
 gradiometers for the room's."""
 
+REMARK = (
+    "Cleaned channels come with projectors, which source analysis needs. MNE also applies them to "
+    "plots and epochs, where they shrink the brain's signal; proj=False shows it whole."
+)
 UNUSED = (GAP, INVALID, WARMING_UP)
 
 
@@ -123,6 +127,14 @@ def projectors_for(
     return _by_type(lasting_fields(found, len(good)), sensors, np.array(good))
 
 
+def projectors_of(matrix: Array, sensors: Sensors, good: Array) -> list[mne.Projection]:
+    """The same for one fixed `matrix`: against the fields that it weakens by more than half."""
+    noise = sensors.noise[good]
+    white = matrix[np.ix_(good, good)] * noise / noise[:, None]
+    _, vectors, count = scipy.linalg.schur(white, sort=lambda real, imag: abs(real) < 0.5)
+    return _by_type(vectors[:, :count], sensors, good)
+
+
 def _by_type(fields: Array, sensors: Sensors, good: Array) -> list[mne.Projection]:
     """Projectors on one type of channel each, from `fields` in units of noise.
 
@@ -140,6 +152,10 @@ def _by_type(fields: Array, sensors: Sensors, good: Array) -> list[mne.Projectio
 def with_projectors(content: FifContent, added: Iterable[mne.Projection]) -> FifContent:
     projectors = [*content.info["projs"], *added]
     return replace(content, info=amended(content.info, {"projs": projectors}).copy())
+
+
+def has_projectors(info: mne.Info) -> bool:
+    return any(each["desc"].startswith(NAME) for each in info["projs"])
 
 
 def needs_projectors(methods: Iterable[str]) -> bool:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from rtmeg.batch.clean.maxwell import Maxwell
 from rtmeg.cli import pictures
 from rtmeg.cli.terminal import console, table
 from rtmeg.config.loading import load_config
@@ -111,6 +112,10 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         print(f"Applied projectors: {count}, which every lead field follows")
     if config.head.tracking != "off":
         print(f"Head tracking: {config.head.tracking}")
+    if config.clean.sss:
+        maxwell = Maxwell(config.clean, head, engine.tree.marked, engine.history.removed)
+        print(f"`clean` applies SSS after DSSP, which leaves a rank of {maxwell.still.rank}")
+        warnings += maxwell.warnings()
     if any(each.mni_mm or each.atlas_label is not None for each in config.regions.values()):
         print(f"MNI space is placed through {head.mni.method}")
     placed = region_map(engine.tree)

@@ -10,6 +10,7 @@ from rtmeg.batch.cohort.dataset import DatasetJob, plan_dataset
 from rtmeg.batch.cohort.ledger import Ledger, Row
 from rtmeg.batch.cohort.plan import plan
 from rtmeg.batch.cohort.workers import Ended, run_all, usual_count
+from rtmeg.batch.projectors import REMARK
 from rtmeg.batch.report.markup import counted
 from rtmeg.cli.files import require_folder
 from rtmeg.cli.terminal import conclude, progress_bar
@@ -92,7 +93,7 @@ def _clean_one(job: Job) -> None:
 
 
 def _clean_many(jobs: Sequence[Job], ledger: Ledger, workers: int) -> None:
-    failures: dict[Path, Row] = {}
+    failures, remarks = dict[Path, Row](), set[str]()
     shares, waiting, bar = dict[Path, float](), list[Job](), progress_bar()
 
     def tell(job: Job, end: Ended) -> None:
@@ -100,6 +101,8 @@ def _clean_many(jobs: Sequence[Job], ledger: Ledger, workers: int) -> None:
         if end.error:
             failures[job.path] = ledger.row(job, "failed", [end.error])
         lines.append(f"failed: {job.path}: {end.error}" if end.error else f"Cleaned {job.path}")
+        lines += [f"  {each}" for each in end.remarks if each != REMARK]
+        remarks.update(end.remarks)
         bar.console.print("\n".join(lines), markup=False, highlight=False, soft_wrap=True)
 
     for job in jobs:
@@ -120,6 +123,8 @@ def _clean_many(jobs: Sequence[Job], ledger: Ledger, workers: int) -> None:
                 ended += 1
             text = f"{ended} of {len(waiting)} recordings"
             bar.update(whole, completed=sum(shares.values()), description=text)
+    if REMARK in remarks:
+        print(REMARK)
     print(f"{len(jobs) - len(failures)} of {len(jobs)} recordings are cleaned. See {ledger.table}")
     if failures:
         names = listing([each.name for each in failures])

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from rtmeg.batch.export import EVENTS, INPUT, Export
+from rtmeg.batch.projectors import REMARK
 from rtmeg.cli.terminal import conclude
 from rtmeg.files import fif
 from rtmeg.files.atomic import Staging
@@ -35,6 +36,8 @@ def run_export(
                 warnings = _to_dataset(exported, staging, dataset, whole, anonymize)
             else:
                 warnings = _to_folder(exported, staging, out, whole, anonymize)
+    if exported.projected:
+        print(REMARK)
     conclude([*exported.warnings(), *warnings], staging.written)
 
 

@@ -53,6 +53,10 @@ def clean(
     removed: Annotated[
         bool, Option("--removed", help="Write what was removed, as a recording of its own.")
     ] = False,
+    projectors: Annotated[
+        bool | None,
+        Option(help="Store projectors for source analysis; on by default.", show_default=False),
+    ] = None,
     remove_coils: Annotated[
         bool | None,
         Option(
@@ -97,7 +101,7 @@ def clean(
 
     flags = {"sss": sss, "remove_coils": remove_coils, "destination": destination}
     flags |= {"calibration": calibration, "cross_talk": cross_talk}
-    flags |= {"movement_compensation": movement_compensation}
+    flags |= {"movement_compensation": movement_compensation, "projectors": projectors}
     options = Options(anonymize, overwrite, report, removed)
     run_clean(recording, out, configured(config, flags, positions), options, jobs)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from rtmeg.batch.clean.job import beside, inputs, page_of
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
+from rtmeg.batch.projectors import REMARK, has_projectors
 from rtmeg.batch.reading import AlignedRecording
 from rtmeg.batch.report.findings import Findings
 from rtmeg.batch.survey import tracked
@@ -52,6 +53,8 @@ def process(
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."
         )
+    if any(has_projectors(each.info) for each in contents.values()):
+        print(REMARK)
     conclude([*run.warnings(), *warnings], staging.written)
 
 

@@ -235,6 +235,8 @@ class Record(Settings):
 class Clean(Settings):
     """What `rtmeg clean` does besides DSSP. The live service ignores this section."""
 
+    projectors: bool = True
+    """Store the projectors that MNE's source analysis needs. After `sss` it needs none."""
     remove_coils: bool = False
     """Take the head position coils' signals out of the file. `sss` always does."""
     sss: bool = False

@@ -88,8 +88,11 @@ def test_the_file_holds_all_that_the_recording_held(sample, tmp_path):
     ]
     after = mne.io.read_raw_fif(tmp_path / "out_raw.fif")
     assert (after.ch_names, after.first_samp) == (before.ch_names, before.first_samp)
-    for key in ("bads", "meas_date", "subject_info", "dig", "dev_head_t", "projs", "lowpass"):
+    for key in ("bads", "meas_date", "subject_info", "dig", "dev_head_t", "lowpass"):
         assert after.info[key] == before.info[key], key
+    own = len(before.info["projs"])
+    assert after.info["projs"][:own] == before.info["projs"]
+    assert all(each["desc"].startswith("rtmeg interference") for each in after.info["projs"][own:])
     assert list(after.annotations.description) == ["BAD_blink", "cue"]
     assert after.annotations.ch_names.tolist() == before.annotations.ch_names.tolist()
     np.testing.assert_allclose(after.annotations.onset, before.annotations.onset, atol=1e-5)
@@ -164,7 +167,7 @@ def test_what_cannot_be_cleaned_is_refused(sample):
 
 @pytest.mark.parametrize(
     ("out", "words"),
-    [("in_raw.fif", "recording itself"), ("result", "names a FIF file"), ("no/x.fif", "folder")],
+    [("in_raw.fif", "recording itself"), ("x.edf", "names a FIF file"), ("no/x.fif", "folder")],
 )
 @pytest.mark.slow
 def test_a_wrong_target_is_refused_before_any_work(tmp_path, out, words):

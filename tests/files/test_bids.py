@@ -4,13 +4,9 @@ import csv
 import errno
 import io
 import json
-import os
 import shutil
-import subprocess
 from dataclasses import replace
-from importlib.resources import files
 
-import deno
 import mne
 import mne_bids
 import numpy as np
@@ -29,6 +25,7 @@ from rtmeg.geometry.files import read_raw
 from rtmeg.geometry.table import magnetometers
 from rtmeg.geometry.tracking.position import RECORDED
 from rtmeg.study.frames import SENT, SHOWN
+from tests.files.validator import errors_in
 
 DATE = "2024-03-05T10:20:30+00:00"
 RUN = "sub-01/meg/sub-01_task-rest_run-1"
@@ -112,26 +109,7 @@ def snapshot(root):
 
 
 def errors(root):
-    """The validator's, for the raw data and the derivatives. It may not use the network."""
-    script, found = files("bids_validator_deno") / "bids-validator.js", []
-    command = (
-        deno.find_deno_bin(),
-        "run",
-        "--allow-read",
-        "--allow-env",
-        "--allow-sys",
-        "--deny-net",
-    )
-    for dataset in (root, root / "derivatives" / "rtmeg"):
-        done = subprocess.run(
-            [*command, script, dataset, "--format", "json", "--max-rows", "-1"],
-            capture_output=True,
-            env=os.environ | {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(root.parent / "deno")},
-        )
-        assert done.stdout, done.stderr
-        issues = json.loads(done.stdout)["issues"]["issues"]
-        found += [each for each in issues if each["severity"] == "error"]
-    return found
+    return errors_in(root) + errors_in(root / "derivatives" / "rtmeg")
 
 
 @pytest.fixture

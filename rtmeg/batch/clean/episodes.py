@@ -120,7 +120,7 @@ def find_removals(
         ),
         tuple(
             removal(run, run[power[run].argmax()], power[run].max())
-            for run in _transients(over_all, bin_s)
+            for run in _transients([over_quiet, over_all], bin_s)
         ),
     )
 
@@ -159,13 +159,20 @@ def _bursts(level: Array, valid: Array, bin_s: float) -> list[Array]:
     return [run for run in trimmed if (run[-1] - run[0]) * bin_s >= PAUSE_S]
 
 
-def _transients(level: Array, bin_s: float) -> list[Array]:
+def _transients(levels: list[Array], bin_s: float) -> list[Array]:
+    """The bins of each that stands out in one of the `levels`.
+
+    Between bursts, the level over the quiet pieces shows more. Within them, that over all does.
+    """
     near, around = round(NEAR_S / bin_s), round(AROUND_S / bin_s)
-    found = []
-    highest = level == maximum_filter1d(level, 2 * near + 1)
-    for peak in np.flatnonzero(highest & (level > LEAST)).tolist():
-        first = max(0, peak - near)
-        beside = np.r_[level[max(0, peak - around) : first], level[peak + near : peak + around]]
-        if level[peak] > RISE * beside.max(initial=0):
-            found.append(first + np.flatnonzero(level[first : peak + near] >= EDGE * level[peak]))
-    return found
+    found: dict[int, Array] = {}
+    for level in levels:
+        highest = level == maximum_filter1d(level, 2 * near + 1)
+        for peak in np.flatnonzero(highest & (level > LEAST)).tolist():
+            first = max(0, peak - near)
+            sides = level[max(0, peak - around) : first], level[peak + near : peak + around]
+            usual = np.concatenate(sides).max(initial=0)
+            if level[peak] > RISE * usual and all(abs(peak - at) > near for at in found):
+                loud = level[first : peak + near] > max(usual, EDGE * level[peak])
+                found[peak] = first + np.flatnonzero(loud)
+    return [found[peak] for peak in sorted(found)]

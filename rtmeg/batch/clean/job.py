@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rtmeg.batch.clean.run import Cleaning, Progress
+from rtmeg.batch.projectors import REMARK
 from rtmeg.batch.report.findings import Findings
 from rtmeg.batch.survey import tracked
 from rtmeg.config.loading import paths_in
@@ -90,7 +91,8 @@ class Job:
                 warnings = [*cleaning.warnings(), *self.save(staging, self.out, cleaning.content())]
                 if options.removed:
                     self.save(staging, self.removed, cleaning.removed())
-                outcome = Outcome(Findings(config, cleaning.input, cleaning), warnings, [])
+                remarks = [REMARK] * bool(cleaning.projectors)
+                outcome = Outcome(Findings(config, cleaning.input, cleaning), warnings, remarks)
                 self._tell_positions(staging, cleaning, outcome)
                 progress(0.9)
                 if options.report:

@@ -35,6 +35,7 @@ class Maxwell:
     def __init__(
         self, settings: Clean, head: HeadModel, bads: frozenset[int], applied: Array
     ) -> None:
+        head.sensors.require_positions()
         self._head, self._bads, self._applied = head, bads, applied
         self.settings = Multipole(method=MAXWELL).model_copy(
             update={key: getattr(settings, key) for key in SHARED}

@@ -192,7 +192,7 @@ class Cleaning:
     @cached_property
     def projectors(self) -> list[mne.Projection]:
         """Those that source analysis needs. After SSS it needs none."""
-        if self.maxwell:
+        if self.maxwell or not self.config.clean.projectors:
             return []
         info = amended(self._sensors.header, self.input.history.changes(self._sensors.header))
         info = mne.pick_info(info, self._sensors.picks, verbose="error")

@@ -27,6 +27,7 @@ STOP_S = 10.0
 class Ended(NamedTuple):
     error: str | None
     warnings: Sequence[str] = ()
+    remarks: Sequence[str] = ()
 
 
 def usual_count() -> int:
@@ -84,7 +85,7 @@ def _work(job: Job, ledger: Ledger, pipe: Connection) -> None:
             staging.claim(*ledger.incomplete(job), replaceable=True)
             with job.done(staging, pipe.send) as outcome:
                 ledger.enter(staging, job, outcome)
-        end = Ended(None, list(dict.fromkeys(outcome.warnings)))
+        end = Ended(None, list(dict.fromkeys(outcome.warnings)), outcome.remarks)
     except RtmegError as error:
         end = Ended(str(error))
     except OSError as error:

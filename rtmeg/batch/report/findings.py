@@ -115,8 +115,9 @@ class Findings:
         """Each one's time and length. Without timestamps, only annotations tell of them."""
         recording = self.recording
         if recording.timestamps is None:
-            marked = merged([a for a in recording.annotations if a.text == f"BAD_{block.GAP}"])
-            return [(each.onset_s, None) for each in marked]
+            twins = [a for a in recording.annotations if a.text == f"BAD_{block.GAP}"]
+            marked = [a._replace(text="") for a in (*twins, *self.lanes.get(block.GAP, ()))]
+            return [(each.onset_s, None) for each in merged(marked)]
         found = GapFinder(self.sfreq, self.config.input.gap_tolerance_s)(recording.timestamps)
         return [(at / self.sfreq, n / self.sfreq if n else None) for at, n in found.items()]
 

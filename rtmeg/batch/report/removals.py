@@ -145,8 +145,8 @@ class RemovalAudit:
         stored = (
             f"The cleaned file has {count} projectors against the interference, which MNE applies "
             "when it draws traces or cuts epochs. A dipole fit or a beamformer applies them to the "
-            "lead field too, so that there they cost only sensitivity. Switch them off to read the "
-            "traces at their full size."
+            "lead field too, so that there they cost only sensitivity. Switch them off, with "
+            "proj=False, to read the traces at their full size."
         )
         return section(
             "How much of a source survives",

@@ -1,6 +1,7 @@
 """A derivative dataset of cleaned runs."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from rtmeg.files.bids.texts import MISSING, cell, tabular
 from rtmeg.files.fif import FifContent
 from rtmeg.geometry.files import read_raw
 
-SIDECARS = ("meg.json", "channels.tsv", "events.tsv", "events.json")
+SIDECARS = ("meg.json", "channels.tsv")
 SOURCE = "raw"
 """The name by which this dataset's links refer to the original one."""
 UNNAMED_IN_BIDS = ("/quality.tsv", "*_report.html", "*_headpos.pos")
@@ -83,13 +84,12 @@ def write_run(
     raw = read_raw(existing_parts(staging.path(path))[0])
     staging.write(beside(path, "meg.json"), as_json(_settings(run, raw) | {"Description": about}))
     staging.write(beside(path, "channels.tsv"), sidecars.channels(raw.info))
-    table, columns = beside(path, "events.tsv"), beside(path, "events.json")
     if events := _events(run, content.annotations, raw.info["sfreq"]):
-        staging.write(table, events[0])
-        staging.write(columns, as_json(events[1]))
-    else:
-        staging.remove(table)
-        staging.remove(columns)
+        plain = path.with_name(re.sub("_proc-[^_]+", "", path.name))  # BIDS allows events no proc
+        for ending, text in ("events.tsv", events[0]), ("events.json", as_json(events[1])):
+            target = beside(plain, ending)
+            if not (target.is_file() and target.read_bytes() == text.encode()):
+                staging.write(target, text)
     return warnings
 
 

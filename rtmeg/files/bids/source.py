@@ -83,6 +83,8 @@ def _library() -> Any:
     try:
         import mne_bids
     except ImportError as error:
-        message = "reading a BIDS dataset needs MNE-BIDS. Install it with `pip install mne-bids`."
+        message = (
+            'reading a BIDS dataset needs MNE-BIDS. Install it with `pip install "rtmeg[bids]"`.'
+        )
         raise RtmegError(message) from error
     return mne_bids
