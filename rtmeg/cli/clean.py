@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rtmeg.batch.clean.job import FIF, Job, Options
+from rtmeg.batch.clean.job import FIF, CleanJob, Options
 from rtmeg.batch.cohort.dataset import DatasetJob, plan_dataset
 from rtmeg.batch.cohort.ledger import Ledger, Row
 from rtmeg.batch.cohort.plan import plan
@@ -54,7 +54,7 @@ def run_clean(
             raise RtmegError(f"several recordings need a folder as --out, and {out} names a file.")
         if not out.name.endswith(FIF):
             raise RtmegError(f"--out names a FIF file by a lower-case ending, such as {FIF[0]}.")
-        return _clean_one(Job(paths[0], out, config, options))
+        return _clean_one(CleanJob(paths[0], out, config, options))
     if out.is_file() or (out.suffix[1:].isalpha() and not out.is_dir()):
         message = f"--out names a FIF file, such as {out.with_name('clean_raw.fif')}, or a folder."
         raise RtmegError(message)
@@ -76,7 +76,7 @@ def run_clean(
     return _clean_many(jobs, ledger, workers or usual_count())
 
 
-def _clean_one(job: Job) -> None:
+def _clean_one(job: CleanJob) -> None:
     require_folder(job.out)
     with Staging(job.options.overwrite) as staging, contextlib.ExitStack() as stack:
         bar, task = progress_bar(), None
@@ -92,11 +92,11 @@ def _clean_one(job: Job) -> None:
     conclude(outcome.warnings, staging.written)
 
 
-def _clean_many(jobs: Sequence[Job], ledger: Ledger, workers: int) -> None:
+def _clean_many(jobs: Sequence[CleanJob], ledger: Ledger, workers: int) -> None:
     failures, remarks = dict[Path, Row](), set[str]()
-    shares, waiting, bar = dict[Path, float](), list[Job](), progress_bar()
+    shares, waiting, bar = dict[Path, float](), list[CleanJob](), progress_bar()
 
-    def tell(job: Job, end: Ended) -> None:
+    def tell(job: CleanJob, end: Ended) -> None:
         lines = [f"warning: {job.path}: {each}" for each in end.warnings]
         if end.error:
             failures[job.path] = ledger.row(job, "failed", [end.error])

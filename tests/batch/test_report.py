@@ -3,12 +3,14 @@
 import re
 import struct
 from base64 import b64decode
+from functools import partial
 from itertools import combinations
 
 import mne
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.signal import butter, sosfilt
 
 from harness.live import rtmeg
 from rtmeg import __version__, offline
@@ -76,11 +78,13 @@ def page_on(raw, folder, *flags):
 def test_each_removed_transient_is_listed_and_drawn(tmp_path):
     scene = Scene(helmet("neuromag"), 20, seed=3)
     acts = person.jerks(scene, 30, [4, 15.5]), person.spikes(scene, times=[8, 12])
-    x = scene.background() + scene.noise() + sum(each.signal for each in acts)
-    page = page_on(scene.raw(x), tmp_path)
+    truth = scene.background() + scene.noise() + acts[1].signal
+    page = page_on(scene.raw(truth + acts[0].signal), tmp_path)
+    above = partial(sosfilt, butter(2, 3, "high", fs=scene.sfreq, output="sos"), axis=0)
+    size = max(map(scene.size, above(acts[0].signal))) / scene.size(above(truth))
     listed = rows(page, "Removed transients")
     np.testing.assert_allclose([float(row[0]) for row in listed], [4, 15.5], atol=0.03)
-    assert [float(row[2].split()[0]) for row in listed] == pytest.approx([10, 10], rel=0.35)
+    assert [float(row[2].split()[0]) for row in listed] == pytest.approx([size] * 2, rel=0.25)
     assert page.count('alt="At ') == 2 and "may have come from the brain" not in page
 
 

@@ -13,9 +13,12 @@ import pytest
 
 from harness.live import Process, until
 from rtmeg import RtmegError, offline
+from rtmeg.batch.clean.job import Options
 from rtmeg.cli import files
+from rtmeg.cli.clean import run_clean
 from rtmeg.cli.init import write_config
 from rtmeg.cli.setups import copy_setup
+from rtmeg.config.loading import parse_config
 from rtmeg.files import atomic, fif
 from rtmeg.files.atomic import Staging, write_whole
 from rtmeg.files.formats import open_recording
@@ -57,7 +60,8 @@ def process(folder, name="in_raw.fif", out="out", overwrite=True):
 
 
 def clean(folder, name="in_raw.fif", out="out_raw.fif", overwrite=True):
-    files.clean(folder / name, folder / out, None, False, overwrite, False)
+    options = Options(overwrite=overwrite, report=False)
+    run_clean([folder / name], folder / out, parse_config({}), options, None)
 
 
 @pytest.mark.parametrize("command", [process, clean])

@@ -28,16 +28,16 @@ class Options(NamedTuple):
     removed: bool = False
 
 
-class Outcome(NamedTuple):
+class CleanResult(NamedTuple):
     findings: Findings
-    """It can be measured until the `with` block of `Job.done` ends."""
+    """It can be measured until the `with` block of `CleanJob.done` ends."""
     warnings: list[str]
     remarks: list[str]
     """What was done besides cleaning."""
 
 
 @dataclass(frozen=True)
-class Job:
+class CleanJob:
     path: Path
     out: Path
     config: Config
@@ -72,7 +72,7 @@ class Job:
         return content.save(staging, path, self.options.anonymize)
 
     @contextlib.contextmanager
-    def done(self, staging: Staging, progress: Progress) -> Iterator[Outcome]:
+    def done(self, staging: Staging, progress: Progress) -> Iterator[CleanResult]:
         """Write all its files into `staging`."""
         options, settings = self.options, self.config.clean
         staging.spare(self.path)
@@ -92,7 +92,7 @@ class Job:
                 if options.removed:
                     self.save(staging, self.removed, cleaning.removed())
                 remarks = [REMARK] * bool(cleaning.projectors)
-                outcome = Outcome(Findings(config, cleaning.input, cleaning), warnings, remarks)
+                outcome = CleanResult(Findings(config, cleaning.input, cleaning), warnings, remarks)
                 self._tell_positions(staging, cleaning, outcome)
                 progress(0.9)
                 if options.report:
@@ -101,7 +101,7 @@ class Job:
                 yield outcome
         progress(1)
 
-    def _tell_positions(self, staging: Staging, cleaning: Cleaning, outcome: Outcome) -> None:
+    def _tell_positions(self, staging: Staging, cleaning: Cleaning, outcome: CleanResult) -> None:
         """Where the file no longer holds what they were found from, they get a file."""
         removed = len(cleaning.coil_hz) > 0 and not cleaning.keeps_coils
         found, maxwell = len(cleaning.trajectory.rows()) > 0, cleaning.maxwell

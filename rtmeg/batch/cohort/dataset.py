@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtmeg.batch.clean.job import Job, Options
+from rtmeg.batch.clean.job import CleanJob, Options
 from rtmeg.batch.cohort.plan import refuse_shared_targets
 from rtmeg.config.model import Config
 from rtmeg.core.registry import CLEANING, MAXWELL
@@ -21,7 +21,7 @@ REMOVED = "removed"
 
 
 @dataclass(frozen=True)
-class DatasetJob(Job):
+class DatasetJob(CleanJob):
     run: SourceRun
 
     @property
@@ -54,9 +54,9 @@ class DatasetJob(Job):
         return cleaned.write_run(staging, self.run, path, content, about, self.options.anonymize)
 
 
-def plan_dataset(root: Path, out: Path, config: Config, options: Options) -> list[Job]:
+def plan_dataset(root: Path, out: Path, config: Config, options: Options) -> list[CleanJob]:
     cleaned.refuse_place(root, out)
-    label, jobs = CLEANING + MAXWELL * config.clean.sss, list[Job]()
+    label, jobs = CLEANING + MAXWELL * config.clean.sss, list[CleanJob]()
     for run in runs_of(root):
         site = run.corrections() if config.clean.sss else {}
         lacking = {key: path for key, path in site.items() if not getattr(config.clean, key)}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rtmeg import __version__
-from rtmeg.batch.clean.job import Job, Outcome
+from rtmeg.batch.clean.job import CleanJob, CleanResult
 from rtmeg.batch.report.findings import covered_s
 from rtmeg.config.loading import paths_in
 from rtmeg.errors import RtmegError
@@ -38,7 +38,7 @@ class Ledger:
         ours = self.table.is_file() and self.table.read_bytes().startswith(b"file\trecording\t")
         Staging(overwrite).claim(self.table, replaceable=ours)
 
-    def holds(self, job: Job) -> bool:
+    def holds(self, job: CleanJob) -> bool:
         """Whether this job has been done. Other results of its name are refused."""
         entry = _read(self._entry(job))
         if not (entry and any(self._present(entry))):
@@ -50,7 +50,7 @@ class Ledger:
             )
         return all(self._present(entry))
 
-    def incomplete(self, job: Job) -> list[Path]:
+    def incomplete(self, job: CleanJob) -> list[Path]:
         """What is left of this job's results if some are missing, unless it has been changed."""
         entry = _read(self._entry(job))
         if not entry or entry["source"] != _fingerprint(job):
@@ -58,7 +58,7 @@ class Ledger:
         left = {self.folder / name: stamp for name, stamp in entry["files"].items()}
         return [path for path, stamp in left.items() if _stamps(path) == stamp]
 
-    def enter(self, staging: Staging, job: Job, outcome: Outcome) -> None:
+    def enter(self, staging: Staging, job: CleanJob, outcome: CleanResult) -> None:
         """After all the job's files have been written into `staging`."""
         files = {self._name(path): _stamps(aside) for path, aside in staging.pending().items()}
         row = self.row(job, "cleaned", outcome.warnings) | _figures(outcome)
@@ -67,7 +67,7 @@ class Ledger:
         path.parent.mkdir(exist_ok=True)
         staging.write(path, json.dumps(entry, indent=1))
 
-    def row(self, job: Job, status: str, messages: Iterable[str]) -> Row:
+    def row(self, job: CleanJob, status: str, messages: Iterable[str]) -> Row:
         text, source = " ".join(dict.fromkeys(messages)), str(job.path)
         if job.options.anonymize:
             text = text.replace(source, "the recording").replace(job.path.name, "the recording")
@@ -88,11 +88,11 @@ class Ledger:
     def _name(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
 
-    def _entry(self, job: Job) -> Path:
+    def _entry(self, job: CleanJob) -> Path:
         return self.folder / STATE / f"{_digest(self._name(job.out))}.json"
 
 
-def _figures(outcome: Outcome) -> Row:
+def _figures(outcome: CleanResult) -> Row:
     found, cleaning = outcome.findings, outcome.findings.cleaning
     assert cleaning
     (before, after, unit), (_, moved), removals = found.levels(), found.movement, cleaning.removals
@@ -130,7 +130,7 @@ def _read(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _fingerprint(job: Job) -> str:
+def _fingerprint(job: CleanJob) -> str:
     """Files count by their sizes and times, so that they may be reached by another path."""
     named = [path for key, path in paths_in(job.config) if key.split(".")[0] in COUNTING]
     facts = [

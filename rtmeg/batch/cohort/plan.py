@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from rtmeg.batch.clean.job import FIF, Job, Options, beside
+from rtmeg.batch.clean.job import FIF, CleanJob, Options, beside
 from rtmeg.config.model import Config
 from rtmeg.errors import RtmegError
 from rtmeg.files import fif
@@ -16,7 +16,7 @@ FOLDERS = (".ds", ".mff")
 ENDING = "_clean_raw.fif"
 
 
-def plan(paths: Sequence[Path], out: Path, config: Config, options: Options) -> list[Job]:
+def plan(paths: Sequence[Path], out: Path, config: Config, options: Options) -> list[CleanJob]:
     """Recordings of one name keep the folders that tell them apart."""
     for path in paths:
         if path.is_dir() and path.suffix.lower() not in FOLDERS:
@@ -30,13 +30,13 @@ def plan(paths: Sequence[Path], out: Path, config: Config, options: Options) -> 
     nested = max(names.values()) > 1
     folders = [out / _place(p).parent.relative_to(shared) if nested else out for p in paths]
     targets = [folder / (_stem(p) + ENDING) for folder, p in zip(folders, paths, strict=True)]
-    jobs = [Job(p, target, config, options) for p, target in zip(paths, targets, strict=True)]
+    jobs = [CleanJob(p, target, config, options) for p, target in zip(paths, targets, strict=True)]
     refuse_shared_targets(jobs)
     return jobs
 
 
-def refuse_shared_targets(jobs: Sequence[Job]) -> None:
-    first: dict[str, Job] = {}
+def refuse_shared_targets(jobs: Sequence[CleanJob]) -> None:
+    first: dict[str, CleanJob] = {}
     for job in jobs:
         if (other := first.setdefault(str(job.out).casefold(), job)) is not job:
             message = f"{other.path} and {job.path} would both become {job.out}."

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple
 
-from rtmeg.batch.clean.job import Job
+from rtmeg.batch.clean.job import CleanJob
 from rtmeg.batch.cohort.ledger import Ledger
 from rtmeg.errors import RtmegError
 from rtmeg.files.atomic import Staging, refusal
@@ -37,11 +37,11 @@ def usual_count() -> int:
 
 
 def run_all(
-    jobs: Sequence[Job], ledger: Ledger, count: int
-) -> Generator[tuple[Job, float | Ended]]:
+    jobs: Sequence[CleanJob], ledger: Ledger, count: int
+) -> Generator[tuple[CleanJob, float | Ended]]:
     """News of each job: the share that is done, and at last its end. Closing stops the workers."""
     context, waiting = multiprocessing.get_context("spawn"), list(reversed(jobs))
-    running: dict[Any, tuple[Job, BaseProcess]] = {}
+    running: dict[Any, tuple[CleanJob, BaseProcess]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < count:
@@ -76,7 +76,7 @@ def _receive(pipe: Any, worker: BaseProcess) -> float | Ended:
     return news
 
 
-def _work(job: Job, ledger: Ledger, pipe: Connection) -> None:
+def _work(job: CleanJob, ledger: Ledger, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and decides
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:

@@ -41,7 +41,8 @@ class RemovalAudit:
         none = "None was found. Interference that is always there shows in the other sections."
         text = (
             "In these stretches, much more was removed than usual. Sizes are multiples "
-            f"of the cleaned signal's usual one. The cleaned file annotates each as {BURST}."
+            f"of the cleaned signal's usual one, above 3 Hz. "
+            f"The cleaned file annotates each as {BURST}."
         )
         drawn = [
             self._picture(
