@@ -6,6 +6,7 @@ import itertools
 import mne
 import numpy as np
 import pytest
+from scipy.linalg import polar
 
 from harness.live import rtmeg
 from rtmeg import offline
@@ -104,7 +105,9 @@ def test_the_map_of_survival_foretells_what_weak_sources_keep(sss):
             both = offline.clean(scene.raw(signal + courses @ fields * scene.unit), config)
             pair = [each.copy().apply_proj() if step else each for each in (both, alone)]
             passed = (pair[0].get_data() - pair[1].get_data()).T / scene.unit
-            gains = np.linalg.lstsq(courses, passed @ fields.T)[0]
+            seen = mne.io.RawArray((fields * scene.unit).T, alone.info)
+            seen = (seen.apply_proj() if step else seen).get_data().T / scene.unit
+            gains = np.linalg.lstsq(courses, passed @ polar(seen)[0].T)[0]
             measured = np.linalg.eigvalsh(gains + gains.T)[0] / 2
             assert share[place] == pytest.approx(measured, abs=0.08), name
 

@@ -81,10 +81,10 @@ def test_each_removed_transient_is_listed_and_drawn(tmp_path):
     truth = scene.background() + scene.noise() + acts[1].signal
     page = page_on(scene.raw(truth + acts[0].signal), tmp_path)
     above = partial(sosfilt, butter(2, 3, "high", fs=scene.sfreq, output="sos"), axis=0)
-    size = max(map(scene.size, above(acts[0].signal))) / scene.size(above(truth))
+    size = max(map(scene.size, np.split(above(acts[0].signal), 1000))) / scene.size(above(truth))
     listed = rows(page, "Removed transients")
     np.testing.assert_allclose([float(row[0]) for row in listed], [4, 15.5], atol=0.03)
-    assert [float(row[2].split()[0]) for row in listed] == pytest.approx([size] * 2, rel=0.25)
+    assert [float(row[2].split()[0]) for row in listed] == pytest.approx([size] * 2, rel=0.2)
     assert page.count('alt="At ') == 2 and "may have come from the brain" not in page
 
 

@@ -119,8 +119,8 @@ def find_removals(
             for run in bursts
         ),
         tuple(
-            removal(run, run[power[run].argmax()], power[run].max())
-            for run in _transients([over_quiet, over_all], bin_s)
+            removal(run, peak, power[peak])
+            for peak, run in sorted(_transients([over_quiet, over_all], bin_s).items())
         ),
     )
 
@@ -159,8 +159,8 @@ def _bursts(level: Array, valid: Array, bin_s: float) -> list[Array]:
     return [run for run in trimmed if (run[-1] - run[0]) * bin_s >= PAUSE_S]
 
 
-def _transients(levels: list[Array], bin_s: float) -> list[Array]:
-    """The bins of each that stands out in one of the `levels`.
+def _transients(levels: list[Array], bin_s: float) -> dict[int, Array]:
+    """The bins of each that stands out in one of the `levels`, by its peak.
 
     Between bursts, the level over the quiet pieces shows more. Within them, that over all does.
     """
@@ -175,4 +175,4 @@ def _transients(levels: list[Array], bin_s: float) -> list[Array]:
             if level[peak] > RISE * usual and all(abs(peak - at) > near for at in found):
                 loud = level[first : peak + near] > max(usual, EDGE * level[peak])
                 found[peak] = first + np.flatnonzero(loud)
-    return [found[peak] for peak in sorted(found)]
+    return found

@@ -36,13 +36,13 @@ class Comparison:
     """RMS of the difference in each channel."""
 
 
-def reading_band(sfreq: float) -> Array:
-    low, high = BAND_HZ
+def reading_band(sfreq: float, low: float = BAND_HZ[0]) -> Array:
+    high = BAND_HZ[1]
     return filters.butterworth(low, high if high < 0.45 * sfreq else None, 2, sfreq)
 
 
 def filtered(
-    read: Reader, count: int, sfreq: float, start_s: float, length_s: float
+    read: Reader, count: int, sfreq: float, start_s: float, length_s: float, low: float = BAND_HZ[0]
 ) -> tuple[Array, Array]:
     """The times and the samples of a stretch, in `BAND_HZ`. It is moved to lie within `count`."""
     size, margin = max(1, round(length_s * sfreq)), round(MARGIN_S * sfreq)
@@ -51,7 +51,7 @@ def filtered(
     begin, end = max(0, first - margin), min(count, last + margin)
     samples = np.nan_to_num(read(begin, end).astype(float), posinf=0, neginf=0)
     padding = min(margin, end - begin - 1)
-    samples = scipy.signal.sosfiltfilt(reading_band(sfreq), samples, axis=0, padlen=padding)
+    samples = scipy.signal.sosfiltfilt(reading_band(sfreq, low), samples, 0, "even", padding)
     return np.arange(first, last) / sfreq, samples[first - begin : last - begin]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtmeg.arrays import Array
-from rtmeg.batch.clean.episodes import Removal
+from rtmeg.batch.clean.episodes import HIGHPASS_HZ, Removal
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.report import head_plots, plots
 from rtmeg.batch.report.findings import Findings
@@ -90,11 +90,10 @@ class RemovalAudit:
         return np.asarray(cleaning.read_screened(start, stop) - cleaning.read_kept(start, stop))
 
     def _field(self, removal: Removal) -> Array:
-        """What was removed at its peak."""
+        """What was removed at its peak, without the slow swell of an implant."""
         found, noise = self._findings, self._sources.head.sensors.noise
-        near = filtered(
-            self._removed, found.count, found.sfreq, removal.peak_s - PEAK_S, 2 * PEAK_S
-        )[1]
+        span = removal.peak_s - PEAK_S, 2 * PEAK_S
+        near = filtered(self._removed, found.count, found.sfreq, *span, HIGHPASS_HZ)[1]
         near[:, sorted(found.bads)] = 0
         return np.asarray(near[np.square(near / noise).sum(1).argmax()])
 

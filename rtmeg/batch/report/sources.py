@@ -29,19 +29,23 @@ class BrainSources:
     def survival(self) -> dict[str, Array]:
         """At each place, the share of a weak source's amplitude that is left, step by step.
 
-        It is the least over the orientations of what a fit of the source's own field would give.
+        Only what has the source's own field counts, at the orientation that keeps least.
         """
         cleaning, sensors = self._cleaning, self.head.sensors
-        steps = {"After DSSP": cleaning.response}
+        passed = np.tensordot(cleaning.response, self._lead, 1)
+        steps = {"After DSSP": self._kept(self._lead, passed)}
         if cleaning.maxwell:
-            sss = cleaning.maxwell.still
-            steps["After SSS too"] = sss.basis @ sss.moments @ cleaning.response
+            sss = cleaning.maxwell.still.basis @ cleaning.maxwell.still.moments
+            steps["After SSS too"] = self._kept(self._lead, np.tensordot(sss, passed, 1))
         elif cleaning.projectors:
             fields = np.linalg.qr(projector_fields(cleaning.projectors, sensors))[0]
-            steps["With the projectors"] = cleaning.response - fields @ fields.T @ cleaning.response
-        return {name: self._kept(matrix) for name, matrix in steps.items()}
+            projector = np.eye(len(fields)) - fields @ fields.T
+            pair = (np.tensordot(projector, each, 1) for each in (self._lead, passed))
+            steps["With the projectors"] = self._kept(*pair)
+        return steps
 
-    def _kept(self, matrix: Array) -> Array:
-        passed = self._whitener.fields(np.tensordot(matrix, self._lead, 1))
-        gains = np.einsum("cpi,cpj->pij", self._white, passed)
+    def _kept(self, expected: Array, passed: Array) -> Array:
+        expected, passed = (self._whitener.fields(x).transpose(1, 0, 2) for x in (expected, passed))
+        left, _, right = np.linalg.svd(expected, full_matrices=False)
+        gains = (left @ right).mT @ passed
         return np.asarray(np.linalg.eigvalsh(gains + gains.mT)[:, 0] / 2)
