@@ -10,12 +10,17 @@ import sys
 import tomllib
 
 import mne
+import mne_bids
 import numpy as np
 import pytest
 
 from harness.live import Process, connected, rtmeg, unique
+from rtmeg import __version__
 from rtmeg.config.loading import load_config, parse_config
 from rtmeg.features.formula.expression import FUNCTIONS
+from rtmeg.simulation import person
+from rtmeg.simulation.scene import ORIGIN, helmet, scalp_array
+from rtmeg.validation.patients import PatientTrial
 from tests import surface
 from tests.conftest import ROOT, missing
 
@@ -23,7 +28,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("servic
 
 
 TUTORIAL, OWN_CODE, STAGES = (ROOT / "docs" / f"{n}.md" for n in ("tutorial", "own-code", "stages"))
-SEPARATE = [page for page in PAGES if page not in (TUTORIAL, OWN_CODE, STAGES)]
+CLEANING, SOURCES = (ROOT / "docs" / f"{n}.md" for n in ("cleaning", "sources"))
+SEPARATE = [page for page in PAGES if page not in (TUTORIAL, OWN_CODE, STAGES, SOURCES)]
 """The pages whose examples do not build on each other."""
 LAB = ROOT / "examples" / "rtmeg-lab"
 
@@ -106,7 +112,6 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     *steps, serve = commands("rtmeg", page("README.md"))
     for words in [*steps, *commands("rtmeg", page("docs/deployment.md"))]:
         run(words)
-    (tmp_path / "subject_clean_raw.fif").unlink()  # a later page writes it again
     name, config = unique(), tmp_path / "service.toml"
     text = config.read_text().replace("rtmeg-replay", name)
     config.write_text(text.replace(":5556", ":*").replace("port = 8750", "port = 0"))
@@ -132,7 +137,7 @@ def test_a_reader_can_follow_the_docs(sample_path, tmp_path, stack):
     assert service.client("slow").receive().sfreq < 31
 
     service.post("recording/stop")
-    for words in commands("rtmeg", [*page("docs/recording.md"), *page("docs/files.md")]):
+    for words in commands("rtmeg", page("docs/recording.md")):
         run([*words, "--speed", "20", "--name", unique()] if words[1] == "replay" else words)
 
 
@@ -181,3 +186,47 @@ def test_a_reader_can_follow_the_tutorial_and_add_own_code(sample, tmp_path, sta
     assert all(out[name].std(1).all() for name in ("swing", "eeg_alpha", "length"))
     np.testing.assert_allclose(out["ratio"][0], np.log(out["theta"] / out["beta"])[0], atol=1e-5)
     np.testing.assert_allclose(out["hand"].sum(0), 1, atol=1e-5)
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_reader_can_clean_recordings(data, sample_path, tmp_path):
+    site = data / "neuromag" / "erm_maxfilter"
+    given = {"sss_cal.dat": site / "sss_cal_3053.dat", "ct_sparse.fif": site / "ct_sparse.fif"}
+    given |= dict.fromkeys(["subject_raw.fif", "first_run_raw.fif"], sample_path)
+    for name, path in given.items():
+        shutil.copy(path, tmp_path / name)
+    run = mne_bids.BIDSPath("01", task="rest", root=tmp_path / "study", datatype="meg")
+    mne_bids.write_raw_bids(mne.io.read_raw_fif(sample_path), run)
+    for words in commands("rtmeg", [CLEANING]):
+        result = rtmeg(*words[1:], cwd=tmp_path)
+        assert result.returncode == 0, (words, result.stderr)
+    columns = (tmp_path / "cleaned" / "quality.tsv").read_text().split("\n")[0].split("\t")
+    assert not [name for name in columns if f"`{name}`" not in CLEANING.read_text("utf-8")]
+
+
+@pytest.mark.slow
+def test_the_recipe_finds_a_mesial_temporal_spike_beside_a_stimulator(tmp_path):
+    info, cap = helmet("neuromag"), np.array([each["loc"][:3] for each in scalp_array()["chs"]])
+    fiducials = {"nasion": [0, 0.09, 0], "lpa": [-0.08, 0, 0], "rpa": [0.08, 0, 0]}
+    scalp = ORIGIN + (cap - ORIGIN) * 90 / 97
+    info.set_montage(mne.channels.make_dig_montage(**fiducials, hsp=scalp, coord_frame="head"))
+    trial = PatientTrial(info, "vns", seed=31)
+    spikes = person.spikes(trial.scene, "mesial temporal", times=np.arange(2, 34, 2))
+    raw = trial.scene.raw(trial.data + spikes.signal)
+    raw.set_annotations(mne.Annotations(spikes.times, 0, "spike")).save(
+        tmp_path / "patient_raw.fif"
+    )
+    (words,), (code,) = commands("rtmeg", [SOURCES]), examples("python", [SOURCES])
+    assert not rtmeg(*words[1:], cwd=tmp_path).returncode
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert not done.returncode, done.stderr
+    places = [each.split() for each in re.findall(r"(?:Dipole|peak) at \[(.*?)\]", done.stdout)]
+    off = np.linalg.norm(np.array(places, float) - 1e3 * (ORIGIN + spikes.places), axis=1)
+    assert off[0] < 4 and off[1] < 10 and (tmp_path / "spikes-vl.stc").exists()
