@@ -16,6 +16,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from benchmarks import cost, latency, tracking
 from benchmarks.load import Load
+from benchmarks.tables import row, table
 from rtmeg.arrays import Array
 
 LABELS = {
@@ -24,16 +25,6 @@ LABELS = {
     "polling-relay": "Relay (the floor)",
     "mne-lsl": "MNE-LSL, one product",
 }
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def table(*headings: str) -> None:
-    print()
-    row(*headings)
-    row(*["---"] * len(headings))
 
 
 def delays(folder: Path, plot: Path | None) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.__main__ import row, table
+from benchmarks.tables import row, table
 from harness.sources import ARRAYS, SpikeTrial
 from rtmeg import offline
 from rtmeg.threads import one_thread

@@ -20,7 +20,7 @@ import numpy as np
 from rtmeg.arrays import Array
 from rtmeg.batch.clean.run import Cleaning
 from rtmeg.batch.process import Run
-from rtmeg.batch.projectors import needs_projectors, projectors_of
+from rtmeg.batch.projectors import needs_projectors, not_finite, projectors_of
 from rtmeg.batch.survey import tracked
 from rtmeg.config.base import fold
 from rtmeg.config.loading import load_config, parse_config
@@ -92,7 +92,7 @@ class Operator:
                 out.info["dev_head_t"] = deepcopy(destination.header["dev_head_t"])
             with out.info._unlock():  # as MNE's own functions do
                 out.info.update(deepcopy(self._amendment(out.info)))
-                out.info["projs"] = [*out.info["projs"], *deepcopy(self._projectors)]
+                out.info["projs"] = [*out.info["projs"], *self._storable(out)]
             uncleaned = set(self._fitted_on.sensors.unplaced) - set(out.info["bads"])
             out.info["bads"] += [name for name in out.ch_names if name in uncleaned]
             return out
@@ -130,6 +130,13 @@ class Operator:
         for lead in (filtered["sol"]["data"], filtered["_orig_sol"]):
             lead[rows] = through(self._chain, lead[rows].astype(float))
         return filtered
+
+    def _storable(self, out: Data) -> list[mne.Projection]:
+        finite = np.isfinite(out._data).all(-1).reshape(-1, len(out.ch_names)).all(0)
+        if self._projectors and (cause := not_finite(np.array(out.ch_names)[~finite].tolist())):
+            log.warning("%s", cause)
+            return []
+        return deepcopy(list(self._projectors))
 
     def _compare(self, info: mne.Info) -> None:
         """Other data must have been through the same as those of the fit."""

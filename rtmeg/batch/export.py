@@ -79,7 +79,7 @@ class Export:
             return content
         described = replace(stream.description, info=amended(stream.description.info, _band(info)))
         content = self._companions.joined(described, content, Timing(rows, filters), whole)
-        content = projectors.for_stream(content, source, rows, filters)
+        content = projectors.for_stream(content, source, rows, filters, self._companions.warnings)
         self.projected |= projectors.has_projectors(content.info)
         return content
 

@@ -206,7 +206,10 @@ class Run:
         rows = episode.start + round(sfreq / stream.sfreq) * np.arange(count)
         timing = Timing(np.minimum(rows, self._recording.n_samples - 1), episode.stages)
         content = self._companions.joined(stream, content, timing, whole)
-        return projectors.for_stream(content, self.input.whole, timing.rows, timing.stages)
+        warnings = self._companions.warnings
+        return projectors.for_stream(
+            content, self.input.whole, timing.rows, timing.stages, warnings
+        )
 
     def _auxiliary(self) -> FifContent:
         whole, columns = self.input.whole, self.input.aligner.extras["auxiliary"]

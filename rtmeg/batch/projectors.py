@@ -25,6 +25,7 @@ from rtmeg.core.processing_history import ProcessingHistory
 from rtmeg.core.registry import METHODS
 from rtmeg.core.stage import Stage
 from rtmeg.core.temporal import LinearStage
+from rtmeg.errors import listing
 from rtmeg.files.fif import FifContent
 from rtmeg.files.recording import Reader, Recording
 from rtmeg.geometry.projectors import as_projectors, switched
@@ -149,9 +150,48 @@ def _by_type(fields: Array, sensors: Sensors, good: Array) -> list[mne.Projectio
     return [switched(each, False) for each in made]
 
 
-def with_projectors(content: FifContent, added: Iterable[mne.Projection]) -> FifContent:
+def with_projectors(content: FifContent, added: Sequence[mne.Projection]) -> FifContent:
+    """Bad MEG channels then have 0 for NaN, which MNE's projection would spread to all others."""
+    if not added:
+        return content
+    bads = _bad_sensors(content.info)
+
+    def read(start: int, stop: int) -> Array:
+        samples = content.read(start, stop)
+        if not np.isfinite(samples[:, bads]).all():
+            samples = samples.copy()
+            samples[:, bads] = np.nan_to_num(samples[:, bads], posinf=0, neginf=0)
+        return samples
+
     projectors = [*content.info["projs"], *added]
-    return replace(content, info=amended(content.info, {"projs": projectors}).copy())
+    return replace(content, info=amended(content.info, {"projs": projectors}).copy(), read=read)
+
+
+def obstacle(content: FifContent) -> str | None:
+    """Why it cannot have projectors: other channels hold NaN, which may mean something there."""
+    others = np.setdiff1d(np.arange(content.info["nchan"]), _sensors(content.info))
+    size, broken = round(PIECE_S * content.info["sfreq"]), np.zeros(len(others), bool)
+    for start in range(0, content.n_samples if len(others) else 0, size):
+        samples = content.read(start, min(content.n_samples, start + size))
+        broken |= ~np.isfinite(samples[:, others]).all(0)
+    return not_finite([content.info.ch_names[each] for each in others[broken]])
+
+
+def not_finite(names: Sequence[str]) -> str | None:
+    text = (
+        f"There is NaN or infinity in {listing(names)}, which projectors would spread to every "
+        "channel in MNE. So none were stored, and source analysis of this result would be biased. "
+        "Drop or fill those channels first."
+    )
+    return text if names else None
+
+
+def _sensors(info: mne.Info) -> Array:
+    return np.asarray(mne.pick_types(info, meg=True, ref_meg=False, exclude=[]))
+
+
+def _bad_sensors(info: mne.Info) -> list[int]:
+    return [each for each in _sensors(info) if info.ch_names[each] in info["bads"]]
 
 
 def has_projectors(info: mne.Info) -> bool:
@@ -166,9 +206,16 @@ def needs_projectors(methods: Iterable[str]) -> bool:
 
 
 def for_stream(
-    content: FifContent, source: Recording, rows: Array, stages: Sequence[Stage]
+    content: FifContent,
+    source: Recording,
+    rows: Array,
+    stages: Sequence[Stage],
+    warnings: list[str],
 ) -> FifContent:
-    """A stream of sensors, with projectors if it needs them. `source` is the input in SI units."""
+    """A stream of sensors, with projectors if it needs them. `source` is the input in SI units.
+
+    If it cannot have them, the cause is added to the `warnings`.
+    """
     info, known = source.description.info, source.description.labels
     assert info
     own, earlier = (Counter(own_methods(each["proc_history"])) for each in (content.info, info))
@@ -181,7 +228,10 @@ def for_stream(
     def before(start: int, stop: int) -> Array:
         return source.read(start, stop).take(columns, 1)
 
-    return with_projectors(content, projectors_for(judged, before, rows, stages))
+    if (found := projectors_for(judged, before, rows, stages)) and (cause := obstacle(content)):
+        warnings.append(cause)
+        return content
+    return with_projectors(content, found)
 
 
 def _band(freqs: Array, info: mne.Info) -> Array:

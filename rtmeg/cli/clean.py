@@ -107,7 +107,10 @@ def _clean_many(jobs: Sequence[CleanJob], ledger: Ledger, workers: int) -> None:
 
     for job in jobs:
         try:
-            waiting += [job] * (job.options.overwrite or not ledger.holds(job))
+            if job.options.overwrite or not ledger.holds(job):
+                waiting.append(job)
+            else:
+                conclude(ledger.warnings(job), ())
         except RtmegError as error:
             tell(job, Ended(str(error)))
     if earlier := len(jobs) - len(waiting) - len(failures):
@@ -128,4 +131,4 @@ def _clean_many(jobs: Sequence[CleanJob], ledger: Ledger, workers: int) -> None:
     print(f"{len(jobs) - len(failures)} of {len(jobs)} recordings are cleaned. See {ledger.table}")
     if failures:
         names = listing([each.name for each in failures])
-        raise RtmegError(f"could not clean {names}. The same command tries only these again.")
+        raise RtmegError(f"could not clean {names}. Mend the causes above, and run it again.")

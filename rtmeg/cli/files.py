@@ -90,8 +90,8 @@ def report(
                 task = bar.add_task("Reading", total=1)
                 cleaning.run(lambda share: bar.update(task, completed=share))
             warnings = cleaning.warnings()
-        name = None if anonymize else path.name
-        staging.write(out, page_of(Findings(config, source, cleaning), name, warnings, unblind))
+        found = Findings(config, source, cleaning)
+        staging.write(out, page_of(found, path, anonymize, warnings, unblind))
     conclude(warnings, [out])
 
 

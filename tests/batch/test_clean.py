@@ -176,3 +176,34 @@ def test_a_wrong_target_is_refused_before_any_work(tmp_path, out, words):
     assert result.returncode == 1
     assert words in result.stderr
     assert (tmp_path / "in_raw.fif").read_text() == "the only copy"
+
+
+def with_implant(seed):
+    scene = Scene(helmet("ctf151"), 6, seed)
+    return scene.raw(scene.background() + scene.noise() + scene.implant(200))
+
+
+def test_projectors_spread_no_nan(caplog):
+    raw = with_implant(66)
+    raw._data[5] = np.nan
+    out = offline.clean(raw, {"head": HEAD})
+    assert out.info["projs"] and np.isfinite(out.apply_proj().get_data()).all()
+    gaze = mne.io.RawArray([np.where(raw.times < 5, 1, np.nan)], mne.create_info(["gaze"], 1000))
+    raw = with_implant(66).add_channels([gaze], force_update_info=True)
+    config = {"head": HEAD, "streams": {"out": {"method": "dssp"}}}
+    for clean in (
+        lambda: offline.clean(raw, config),
+        lambda: offline.process(raw, config, whole=True)["out"],
+        lambda: offline.apply(raw, "dssp", head=HEAD),
+    ):
+        caplog.clear()
+        out = clean().apply_proj()
+        assert np.isfinite(out.get_data("mag")).all() and np.isnan(out.get_data("gaze")).any()
+        assert "NaN or infinity in gaze" in caplog.text
+
+
+def test_runs_can_be_joined_as_the_manual_says():
+    runs = [offline.clean(with_implant(seed), {"head": HEAD}) for seed in (67, 68)]
+    projectors = [each for run in runs for each in run.info["projs"]]
+    joined = mne.concatenate_raws([run.add_proj(projectors, remove_existing=True) for run in runs])
+    assert len(joined.info["projs"]) == len(projectors) > 1

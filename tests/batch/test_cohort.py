@@ -17,6 +17,7 @@ from rtmeg import RtmegError, offline
 from rtmeg.batch.clean.job import Options
 from rtmeg.batch.cohort.plan import plan
 from rtmeg.config.loading import parse_config
+from rtmeg.geometry.pose import write_positions
 from rtmeg.simulation.scene import Scene, helmet
 from tests.files.validator import errors_in
 from tests.scenes import relative
@@ -191,3 +192,60 @@ def test_a_dataset_gets_valid_derivatives(dataset):
     record = mne_bids.read_raw_bids(path).info["proc_history"][0]["max_info"]
     assert record["sss_cal"] and record["sss_ctc"] and not errors_in(out)
     assert [row["status"] for row in quality(out).values()] == ["cleaned"] * 6
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_labs_own_sidecars_carry_over(tmp_path):
+    patient(tmp_path / "in_raw.fif", 2)
+    raw, root = mne.io.read_raw_fif(tmp_path / "in_raw.fif"), tmp_path / "study"
+    tables = {
+        "01": "onset\tduration\ttrial_type\tvalue\trt\n-0.5\t1\tpre\t4\t0.3\n2\t0\tgo\t5\t0.4\n",
+        "02": "\ufeffonset\tduration\r\n1\t0\r\n7\t0\r\n",
+    }
+    for subject, table in tables.items():
+        run = mne_bids.write_raw_bids(raw, mne_bids.BIDSPath(subject, task="x", root=root))
+        mne_bids.mark_channels(run, ch_names=raw.ch_names[9], status="bad", descriptions="noisy")
+        mne_bids.update_sidecar_json(run.copy().update(extension=".json"), {"InstitutionName": "X"})
+        run.copy().update(suffix="events", extension=".tsv").fpath.write_bytes(table.encode())
+    mne_bids.write_raw_bids(raw, run.copy().update(processing="filt"))
+    done = rtmeg("clean", root, "--out", tmp_path / "out", "--no-report", "--anonymize")
+    assert not done.returncode and "proc-filt_meg.fif is passed over" in done.stderr, done.stderr
+    runs = [
+        mne_bids.get_bids_path_from_fname(tmp_path / "out" / n) for n in quality(tmp_path / "out")
+    ]
+    texts = [mne_bids.read_raw_bids(each).annotations.description for each in runs]
+    assert [[t for t in each if "onset" not in t] for each in texts] == [
+        ["pre", "go", "removed_burst"],
+        ["event", "removed_burst", "event"],
+    ]
+    folder = runs[0].fpath.parent
+    assert "go\t5\t0.4" in next(folder.glob("*events.tsv")).read_text()
+    channels = next(folder.glob("*channels.tsv")).read_text()
+    assert "bad\tnoisy" in channels and channels.count("\tbad") == 2
+    assert "InstitutionName" not in next(folder.glob("*meg.json")).read_text()
+
+
+def test_a_result_stands_only_for_its_own_recording(tmp_path):
+    for number in (1, 2):
+        patient(path := tmp_path / f"p{number}" / "rest_raw.fif", number)
+        os.utime(path, (1e9, 1e9))
+
+    def run(*numbers):
+        names = (f"p{number}/rest_raw.fif" for number in numbers)
+        return rtmeg("clean", *names, "--out", "out", "--no-report", cwd=tmp_path)
+
+    assert not run(1).returncode
+    assert "made from other data" in run(2).stderr
+    os.truncate(tmp_path / "out" / "rest_clean_raw.fif", 1_000_000)
+    assert "rest_clean_raw.fif has changed" in run(1, 2).stderr
+    assert list(quality(tmp_path / "out")) == ["p2/rest_clean_raw.fif", "rest_clean_raw.fif"]
+
+
+def test_files_of_an_earlier_result_are_named_and_no_name_enters_an_anonymous_report(tmp_path):
+    patient(tmp_path / "a_raw.fif", 1)
+    write_positions(tmp_path / "Surname.pos", np.array([[900.0, 0, 0, 0, 0, 0, 0.04, 1, 0, 0]]))
+    words = "clean", "a_raw.fif", "--out", "out_raw.fif"
+    done = rtmeg(*words, "--removed", "--anonymize", "--positions", "Surname.pos", cwd=tmp_path)
+    assert "Surname" in done.stderr and "Surname" not in (tmp_path / "out_raw.html").read_text()
+    done = rtmeg(*words, "--overwrite", "--no-report", cwd=tmp_path)
+    assert "has left out_raw.html, out_removed_raw.fif" in done.stderr

@@ -1,5 +1,7 @@
 """MNE's usual steps give a cleaned file the sources that it would have without interference."""
 
+import contextlib
+import json
 from functools import cache
 
 import mne
@@ -9,6 +11,8 @@ import pytest
 from harness.live import rtmeg
 from harness.sources import ARRAYS, SpikeTrial
 from rtmeg import offline
+from rtmeg.core.description import Description
+from rtmeg.files.xdf_writer import XdfWriter
 from tests.scenes import HEAD
 
 pytestmark = pytest.mark.slow
@@ -67,6 +71,26 @@ def test_after_a_file_has_been_written(tmp_path):
     done = rtmeg("clean", "in_raw.fif", "--out", "out_raw.fif", "--config", "c.toml", cwd=tmp_path)
     assert not done.returncode, done.stderr
     out = mne.io.read_raw_fif(tmp_path / "out_raw.fif")
+    assert all((passed := as_without_interference("opm", out)).values()), passed
+
+
+def test_after_the_export_of_a_recorded_stream(tmp_path):
+    raw = trial("opm")[0].data
+    streams = {"raw": raw, "clean": offline.process(raw, DSSP)["out"].del_proj()}
+    with contextlib.closing(XdfWriter(tmp_path / "run.xdf")) as writer:
+        events = Description("events", 0, ("events",), ("marker",), ("",), "string")
+        config = {"event": "config", "config": {"streams": {}}}
+        writer.text(writer.track(events, "Markers"), json.dumps(config), 0)
+        for name, each in streams.items():
+            track = writer.track(Description.of_info(name, each.info), "MEG")
+            writer.samples(track, each.get_data().T, raw.times)
+        writer.checkpoint(0)
+        writer.finish()
+    done = rtmeg("export", "run.xdf", "--out", ".", cwd=tmp_path)
+    assert "come with projectors" in done.stdout, done.stderr
+    out = mne.io.read_raw_fif(tmp_path / "clean_raw.fif").set_annotations(
+        streams["clean"].annotations
+    )
     assert all((passed := as_without_interference("opm", out)).values()), passed
 
 

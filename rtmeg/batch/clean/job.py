@@ -13,6 +13,7 @@ from rtmeg.batch.report.findings import Findings
 from rtmeg.batch.survey import tracked
 from rtmeg.config.loading import paths_in
 from rtmeg.config.model import Config
+from rtmeg.errors import listing
 from rtmeg.files import fif
 from rtmeg.files.atomic import Staging
 from rtmeg.files.formats import open_recording
@@ -88,7 +89,8 @@ class CleanJob:
                 staging.claim(self.positions)
             with contextlib.closing(Cleaning(config, recording, self.out.parent)) as cleaning:
                 cleaning.run(lambda share: progress(0.8 * share))
-                warnings = [*cleaning.warnings(), *self.save(staging, self.out, cleaning.content())]
+                respelt = self.save(staging, self.out, cleaning.content())
+                warnings = [*cleaning.warnings(), *respelt]
                 if options.removed:
                     self.save(staging, self.removed, cleaning.removed())
                 remarks = [REMARK] * bool(cleaning.projectors)
@@ -96,10 +98,19 @@ class CleanJob:
                 self._tell_positions(staging, cleaning, outcome)
                 progress(0.9)
                 if options.report:
-                    name = None if options.anonymize else self.path.name
-                    staging.write(self.page, page_of(outcome.findings, name, warnings))
+                    page = page_of(outcome.findings, self.path, options.anonymize, warnings)
+                    staging.write(self.page, page)
+                warnings += self._outdated(staging)
                 yield outcome
         progress(1)
+
+    def _outdated(self, staging: Staging) -> list[str]:
+        """A warning of the files that go with the result that is being replaced."""
+        others = [*[self.page] * _is_report(self.page), self.removed, self.positions]
+        used = {*staging.pending(), self.config.head.positions, self.config.clean.destination}
+        names = [p.name for p in others if p.exists() and not {p, p.absolute()} & used]
+        text = f"An earlier result has left {listing(names)}, which may not fit the new one."
+        return [text] * bool(names and self.out.exists())
 
     def _tell_positions(self, staging: Staging, cleaning: Cleaning, outcome: CleanResult) -> None:
         """Where the file no longer holds what they were found from, they get a file."""
@@ -136,10 +147,22 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(re.sub(r"(\.\w+)?(\.gz)?$", "", path.name, count=1) + ending)
 
 
-def page_of(found: Findings, name: str | None, warnings: list[str], unblind: bool = False) -> str:
+def unnamed(text: str, path: Path, config: Config) -> str:
+    """Without the names of the recording at `path` and of the config's files."""
+    names = dict.fromkeys((each for _, each in paths_in(config) if each.is_file()), "a file")
+    for each, neutral in (names | {path: "the recording"}).items():
+        for name in (each.absolute(), each, each.name):
+            text = text.replace(str(name), neutral)
+    return text
+
+
+def page_of(
+    found: Findings, path: Path, anonymize: bool, warnings: list[str], unblind: bool = False
+) -> str:
     from rtmeg.batch.report.document import render  # Matplotlib is slow to import
 
-    return render(found, name, warnings, unblind)
+    shown = [unnamed(each, path, found.config) if anonymize else each for each in warnings]
+    return render(found, None if anonymize else path.name, shown, unblind)
 
 
 def _is_report(path: Path) -> bool:

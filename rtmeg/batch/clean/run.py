@@ -191,7 +191,7 @@ class Cleaning:
 
     @cached_property
     def projectors(self) -> list[mne.Projection]:
-        """Those that source analysis needs. After SSS it needs none."""
+        """Those that source analysis needs, or a further warning. After SSS it needs none."""
         if self.maxwell or not self.config.clean.projectors:
             return []
         info = amended(self._sensors.header, self.input.history.changes(self._sensors.header))
@@ -199,7 +199,12 @@ class Cleaning:
         names = self._sensors.names
         info = amended(info, {"bads": [names[c] for c in sorted(self.bads)], "sfreq": self._sfreq})
         content = FifContent(info, self.read_meg, self._count, self._flagged)
-        return projectors.projectors_for(content, self._without_coils)
+        found, whole = projectors.projectors_for(content, self._without_coils), self.input.whole
+        given = FifContent(whole.description.info, whole.read, whole.n_samples)
+        if found and (cause := projectors.obstacle(given)):
+            self._cautions.append(cause)
+            return []
+        return found
 
     def content(self) -> FifContent:
         """Every channel, with the recording's header. Without SSS, bad ones are as they came."""

@@ -1,13 +1,13 @@
 """The runs of a BIDS dataset as jobs, whose files make a derivative dataset."""
 
 import contextlib
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from rtmeg.batch.clean.job import CleanJob, Options
-from rtmeg.batch.cohort.plan import refuse_shared_targets
 from rtmeg.config.model import Config
 from rtmeg.core.registry import CLEANING, MAXWELL
 from rtmeg.files.atomic import Staging
@@ -17,6 +17,7 @@ from rtmeg.files.bids.source import SourceRun, runs_of
 from rtmeg.files.fif import FifContent
 from rtmeg.files.recording import Recording, of_raw
 
+log = logging.getLogger(__name__)
 REMOVED = "removed"
 
 
@@ -57,10 +58,13 @@ class DatasetJob(CleanJob):
 def plan_dataset(root: Path, out: Path, config: Config, options: Options) -> list[CleanJob]:
     cleaned.refuse_place(root, out)
     label, jobs = CLEANING + MAXWELL * config.clean.sss, list[CleanJob]()
+    firsts: dict[str, SourceRun] = {}
     for run in runs_of(root):
+        if (first := firsts.setdefault(run.plain_name, run)) is not run:  # they share their events
+            log.warning("%s is passed over, as %s is that run.", run.path.name, first.path.name)
+            continue
         site = run.corrections() if config.clean.sss else {}
         lacking = {key: path for key, path in site.items() if not getattr(config.clean, key)}
         own = config.model_copy(update={"clean": config.clean.model_copy(update=lacking)})
         jobs.append(DatasetJob(run.path, out / run.derived_name(label), own, options, run))
-    refuse_shared_targets(jobs)
     return jobs

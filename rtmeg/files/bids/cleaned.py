@@ -16,13 +16,19 @@ from rtmeg.files.bids import scanner, shared, sidecars
 from rtmeg.files.bids.edited import EditedLines, EditedTable, as_json, read_json
 from rtmeg.files.bids.naming import beside, existing_parts
 from rtmeg.files.bids.source import DESCRIPTION, SourceRun, is_dataset
-from rtmeg.files.bids.texts import MISSING, cell, tabular
+from rtmeg.files.bids.texts import MISSING, tabular
 from rtmeg.files.fif import FifContent
+from rtmeg.files.recording import of_raw
 from rtmeg.geometry.files import read_raw
 
 SIDECARS = ("meg.json", "channels.tsv")
 SOURCE = "raw"
 """The name by which this dataset's links refer to the original one."""
+TELLING = (
+    *("InstitutionName", "InstitutionAddress", "InstitutionalDepartmentName"),
+    *("DeviceSerialNumber", "AssociatedEmptyRoom"),
+)
+"""The keys that tell the site, or by an empty room's name the date."""
 UNNAMED_IN_BIDS = ("/quality.tsv", "*_report.html", "*_headpos.pos")
 README = """\
 These are MEG recordings from which `rtmeg clean` has removed interference.
@@ -77,14 +83,17 @@ def write_run(
     staging: Staging, run: SourceRun, path: Path, content: FifContent, about: str, anonymize: bool
 ) -> list[str]:
     """The FIF file and its sidecars, which keep what those of the `run` tell."""
+    given = set(of_raw(run.read()).annotations)
+    added = [each for each in content.annotations if each not in given]
     content, warnings = tabular(content)
     content.save(staging, path, anonymize, bids=True)
     for earlier in existing_parts(path):
         staging.remove(earlier)
     raw = read_raw(existing_parts(staging.path(path))[0])
-    staging.write(beside(path, "meg.json"), as_json(_settings(run, raw) | {"Description": about}))
-    staging.write(beside(path, "channels.tsv"), sidecars.channels(raw.info))
-    if events := _events(run, content.annotations, raw.info["sfreq"]):
+    settings = {k: v for k, v in _settings(run, raw).items() if not (anonymize and k in TELLING)}
+    staging.write(beside(path, "meg.json"), as_json(settings | {"Description": about}))
+    staging.write(beside(path, "channels.tsv"), _channels(run, raw.info))
+    if events := _events(run, content.annotations, added, raw.info["sfreq"]):
         plain = path.with_name(re.sub("_proc-[^_]+", "", path.name))  # BIDS allows events no proc
         for ending, text in ("events.tsv", events[0]), ("events.json", as_json(events[1])):
             target = beside(plain, ending)
@@ -115,33 +124,46 @@ def _link(name: str) -> str:
     return name if name.startswith("bids:") else f"bids:{SOURCE}:{name.lstrip('/')}"
 
 
+def _rows(path: Path, key: str) -> tuple[list[str], list[dict[str, str]]]:
+    heading, *lines = EditedTable(path, [key]).lines
+    columns = heading.split("\t")
+    return columns, [dict(zip(columns, line.split("\t"), strict=False)) for line in lines if line]
+
+
+def _table(columns: Sequence[str], rows: Iterable[dict[str, str]]) -> str:
+    cells = ([row.get(key) or MISSING for key in columns] for row in rows)
+    return "".join("\t".join(row) + "\n" for row in (columns, *cells))
+
+
+def _channels(run: SourceRun, info: mne.Info) -> str:
+    """The run's own table, with its notes, in which only the status may change."""
+    columns, rows = _rows(path, "name") if (path := run.sidecar("channels.tsv")) else ([], [])
+    if [row.get("name") for row in rows] != info.ch_names:
+        return sidecars.channels(info)
+    marked = (row | {"status": "bad" if row["name"] in info["bads"] else "good"} for row in rows)
+    return _table(list(dict.fromkeys([*columns, "status"])), marked)
+
+
 def _events(
-    run: SourceRun, annotations: Sequence[Annotation], sfreq: float
+    run: SourceRun, annotations: Sequence[Annotation], added: Sequence[Annotation], sfreq: float
 ) -> tuple[str, dict[str, Any]] | None:
-    """The run's rows with all their columns, and a row for each annotation that cleaning added."""
+    """The run's rows with all their columns, and one for each annotation that was `added`."""
     if not (path := run.sidecar("events.tsv")):
         return sidecars.events(annotations, sfreq) if annotations else None
-    heading, *lines = EditedTable(path, ["onset"]).lines
-    rows = [
-        dict(zip(heading.split("\t"), line.split("\t"), strict=False)) for line in lines if line
-    ]
-    columns = list(dict.fromkeys([*heading.split("\t"), "trial_type"]))
+    columns, rows = _rows(path, "onset")
     if all(row.get("trial_type", MISSING) == MISSING for row in rows):
-        for row in rows:  # which is how MNE-BIDS names such events
-            row["trial_type"] = row.get("stim_type", row.get("value", MISSING))
-    known = {(round(_onset(row) * sfreq), cell(row.get("trial_type", ""))) for row in rows}
-    for each in annotations:
+        for row in rows:  # MNE-BIDS drops rows without a type, once some have one
+            row["trial_type"] = row.get("stim_type", row.get("value", "event"))
+    for each in added:
         sample = round(each.onset_s * sfreq)
-        if not {(sample, each.text), (sample, each.text.rpartition("/")[0])} & known:
-            times = {"onset": sample / sfreq, "duration": round(each.duration_s, 6)}
-            added = times | {"trial_type": each.text, "sample": sample}
-            rows.append({key: str(value) for key, value in added.items()})
-    cells = ([row.get(key) or MISSING for key in columns] for row in sorted(rows, key=_onset))
+        times = {"onset": sample / sfreq, "duration": round(each.duration_s, 6), "sample": sample}
+        rows.append({key: str(value) for key, value in times.items()} | {"trial_type": each.text})
     described = read_json(path) if (path := run.sidecar("events.json")) else {}
     if isinstance(levels := described.get("trial_type", {}).get("Levels"), dict):
         for text in sorted({row["trial_type"] for row in rows} - {MISSING, *levels}):
             levels[text] = "An annotation of the cleaned recording."
-    return "".join("\t".join(row) + "\n" for row in (columns, *cells)), described
+    columns = list(dict.fromkeys([*columns, "trial_type"]))
+    return _table(columns, sorted(rows, key=_onset)), described
 
 
 def _onset(row: dict[str, str]) -> float:

@@ -58,6 +58,11 @@ class SourceRun:
         words = [*(w for w in words if not w.startswith("proc-")), f"proc-{earlier}{label}"]
         return self.path.parent.relative_to(self.root) / "_".join([*words, "meg.fif"])
 
+    @property
+    def plain_name(self) -> str:
+        """That which all processed forms of this run share."""
+        return re.sub(r"_(proc|split)-[^_]+|_meg(\.\w+)?$", "", self.path.name)
+
     def _named(self) -> Any:
         library = _library()
         named = library.BIDSPath(root=self.root, datatype="meg", suffix="meg", check=False)
@@ -67,7 +72,7 @@ class SourceRun:
 
 
 def runs_of(root: Path) -> list[SourceRun]:
-    """Each once, by the first of its parts."""
+    """Each once, by the first of its parts. Processed forms of a run come after the plain one."""
     _library()
     found = sorted([*root.glob("sub-*/meg/*"), *root.glob("sub-*/ses-*/meg/*")])
     runs = [each for each in found if RUN.fullmatch(each.name)]
