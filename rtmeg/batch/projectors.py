@@ -43,7 +43,7 @@ PIECE_S, MOST_PIECES = 4.0, 60
 STRONG = 10.0
 """Below this many times the output's power, the Wiener filter leaves much of the background in a
 field's direction. A projector would then cost more information than it repairs."""
-LASTING = 0.3
+LASTING = 0.2
 """A field that is strong for a smaller share of the time hardly thins a covariance."""
 LOADING = 0.3
 """The share of its median eigenvalue that fills the output's covariance where it is thin."""
