@@ -56,6 +56,8 @@ class Scorer:
         self.from_config = False
         """Whether a new stage would load it again."""
         self._channels, self._band_hz, self._sfreq, self.zscore = channels, band_hz, sfreq, zscore
+        self.unscored = np.zeros((0, len(channels)))
+        """The latest block's values, before they became z-scores."""
         self._method = method
         self._sums: Array | None = None
         self._count = 0
@@ -113,6 +115,7 @@ class Scorer:
             self._count += len(block.data)
         if not self.zscore:
             return block
+        self.unscored = block.data
         if self.baseline is None:
             return block._replace(data=np.zeros_like(block.data), flags=block.flags | {NO_BASELINE})
         most = LARGEST * self._std

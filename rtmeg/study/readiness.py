@@ -8,7 +8,8 @@ from rtmeg.core.abilities import Cued
 from rtmeg.core.engine.engine import Engine
 from rtmeg.errors import ConflictError, RtmegError
 from rtmeg.features.scored import scorer_of
-from rtmeg.study.reward import RewardStage
+from rtmeg.study.baseline_values import UNSCORED
+from rtmeg.study.reward import Reward, RewardStage
 
 
 def cues_before_feedback(plan: Iterable[Period]) -> list[str]:
@@ -21,8 +22,13 @@ def refuse_unready(settings: ProtocolSettings, engine: Engine) -> None:
     if name not in engine.tree.nodes or not isinstance(engine.stage(name), RewardStage):
         message = f"'{name}' is no reward stream. Add one that reads from a feature, and name that."
         raise RtmegError(message, "protocol.feedback")
+    reward, config = engine.node(name).settings, engine.tree.config
+    if isinstance(reward, Reward) and reward.rule == "baseline":
+        further = (engine.stage(each) for each in config.ancestry(name) if each != reward.source)
+        if any(each.zscore for each in filter(None, map(scorer_of, further))):
+            raise RtmegError(UNSCORED, f"streams.{name}.rule")
     before = list(takewhile(lambda period: period.kind != "feedback", plan))
-    for each in engine.tree.config.ancestry(name) if len(before) < len(plan) else ():
+    for each in config.ancestry(name) if len(before) < len(plan) else ():
         stage = engine.stage(each)
         unscored = (scorer := scorer_of(stage)) and scorer.zscore and not scorer.baseline
         if unscored and not any(period.kind == "baseline" for period in before):

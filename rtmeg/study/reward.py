@@ -10,11 +10,13 @@ from pydantic import Field, model_validator
 from rtmeg.arrays import Array
 from rtmeg.config.base import Text, problem
 from rtmeg.config.stream import Stream
+from rtmeg.core import filters
 from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.block import SampleBlock
 from rtmeg.core.stage import Context, Method, Report
 from rtmeg.core.temporal import feature_layout
 from rtmeg.errors import RtmegError, suggest
+from rtmeg.study.baseline_values import BaselineValues
 from rtmeg.study.frames import REWARD_CHANNELS
 
 TICK_S, TICKS = 0.05, 10
@@ -23,6 +25,8 @@ LEAST_S = 2.0
 """Less says too little of the value's spread."""
 SPAN = 5.0
 """Standard deviations from an empty bar to a full one."""
+STEADY_S = 0.25
+"""A rhythm's amplitude that is averaged for less crosses its median several times a second."""
 
 
 class Reward(Stream):
@@ -33,12 +37,13 @@ class Reward(Stream):
     """The channel to reward; needed if there are several."""
     direction: Literal["up", "down"] = "up"
     """Reward values above the threshold, or below it."""
-    rule: Literal["fixed", "percentile", "staircase"] = "percentile"
-    """The threshold stays, follows the recent values, or moves by steps."""
+    rule: Literal["fixed", "percentile", "staircase", "baseline"] = "percentile"
+    """The threshold stays, follows the recent values, moves by steps, or stays where the values of
+    the feature's baseline put it."""
     level: float | None = None
     """The fixed threshold, or the first one, in the feature's unit."""
     share: float = Field(0.5, gt=0, lt=1)
-    """The share of the time that the other two rules let the value pass."""
+    """The share of the time that the other rules let the value pass."""
     window_s: float = Field(30, ge=LEAST_S, le=600)
     """The recent values that give the percentile and the standard deviation."""
     step: float = Field(0.1, gt=0, le=2)
@@ -47,6 +52,12 @@ class Reward(Stream):
     """The time between two steps."""
     dwell_s: float = Field(0.5, ge=0.01, le=60)
     """The value earns one reward each time that it has passed for this long without a break."""
+    smoothing_s: float | None = Field(None, ge=0, le=10)
+    """The mean delay of the average that is compared with the threshold; default: what the
+    feature's own delay lacks of 0.25 s. `value` and `level` are not averaged."""
+    hysteresis: float = Field(0.2, ge=0, le=2)
+    """Success begins this far beyond the threshold, and ends as far short of it, in standard
+    deviations of that average."""
 
     @model_validator(mode="after")
     def _level_given(self) -> Self:
@@ -79,41 +90,60 @@ class RewardStage(Refittable, Resettable):
         self._tick, self._dwell = (
             max(1, round(s * source.sfreq)) for s in (TICK_S, settings.dwell_s)
         )
-        self._values: deque[float] = deque(
+        self._values: deque[Array] = deque(
             maxlen=round(settings.window_s * source.sfreq / self._tick)
         )
+        lacking_s = max(0, STEADY_S - source.delay_s)
+        self.smoothing_s = lacking_s if settings.smoothing_s is None else settings.smoothing_s
+        sos = filters.exponential(self.smoothing_s, source.sfreq, 2)
+        self._smoother = filters.Running(sos)
+        self._baseline: BaselineValues | None = None
+        if settings.rule == "baseline":
+            self._baseline = BaselineValues(context.above, self._column, sos, self._tick)
         self.reset()
 
     def reset(self) -> None:
         self._values.clear()
-        self._threshold, self._spread = self._settings.level, 0.0
-        self._row = np.array([0, self._threshold or 0, 0.5, 0, 0.0])
+        self._smoother.restart()
+        self._threshold, self._spread, self._margin = self._settings.level, 0.0, 0.0
         self._position = self._run = self._passed = self._judged = 0
         self._was_frozen, self._seeking = self.frozen, False
+        self._take_baseline()
+        self._row = np.array([0, self._threshold or 0, 0.5, 0, 0.0])
+
+    def _take_baseline(self) -> None:
+        if self._baseline and (values := self._baseline.values) is not None:
+            self._threshold, self._seeking = self._measure(values), False
 
     def succeed(self, old: Refittable) -> None:
         super().succeed(old)
         self._seeking = self.frozen  # until it has a threshold and a scale to hold
 
     def process(self, block: SampleBlock) -> SampleBlock:
-        values, parts = block.data[:, self._column], []
+        if self._baseline and self._baseline.add(block):
+            self._take_baseline()
         if block.flags or self.frozen != self._was_frozen:  # either ends the dwell
             self._run, self._was_frozen = 0, self.frozen
         if block.flags:
-            return block.carrying(np.tile(self._row, (len(values), 1)), block.flags, self.revision)
-        ticks = range(self._tick - self._position % self._tick, len(values), self._tick)
-        for start, stop in pairwise([0, *ticks, len(values)]):
-            parts.append(self._compare(values[start:stop]))
+            held = np.tile(self._row, (len(block.data), 1))
+            return block.carrying(held, block.flags, self.revision)
+        values, parts = block.data[:, [self._column]], []
+        pairs = np.hstack([values, self._smoother(values)])
+        ticks = range(self._tick - self._position % self._tick, len(pairs), self._tick)
+        for start, stop in pairwise([0, *ticks, len(pairs)]):
+            parts.append(self._compare(*pairs[start:stop].T))
             if self._seeking or not self.frozen:
                 self._position += stop - start
                 if self._position % self._tick == 0:
-                    self._adapt(values[stop - 1])
+                    self._adapt(pairs[stop - 1].copy())
         return block.carrying(np.concatenate(parts), block.flags, self.revision)
 
-    def _compare(self, values: Array) -> Array:
+    def _compare(self, values: Array, smoothed: Array) -> Array:
         threshold = values if self._threshold is None else self._threshold
         excess, counts = self._sign * (values - threshold), np.arange(1, len(values) + 1)
-        passing = excess > 0
+        lead = self._sign * (smoothed - threshold) * (self._threshold is not None)
+        clear = (lead > self._margin) | (lead <= -self._margin)
+        passing = np.r_[self._row[3] > 0, lead > 0][np.maximum.accumulate(clear * counts)]
         runs = counts - np.maximum.accumulate(np.where(passing, -self._run, counts))
         rows = np.empty((len(values), len(REWARD_CHANNELS)))
         rows[:, 0], rows[:, 1], rows[:, 3] = values, threshold, passing
@@ -128,23 +158,36 @@ class RewardStage(Refittable, Resettable):
             )
         return rows
 
-    def _adapt(self, value: float) -> None:
+    def _measure(self, pairs: Array) -> float:
+        """Take the scales from these plain and smoothed values, and give their percentile."""
+        self._spread, steady = pairs.std(0).tolist()
+        self._margin, ordered = self._settings.hysteresis * steady, np.sort(pairs[:, 1])
+        return float(ordered[:: -self._sign][int(self._settings.share * len(ordered))])
+
+    def _adapt(self, pair: Array) -> None:
         settings, sfreq = self._settings, self.layout.sfreq
-        self._values.append(value)
+        if self._baseline and self._baseline.values is not None:
+            return
+        self._values.append(pair)
         enough = len(self._values) >= int(LEAST_S * sfreq / self._tick)
         if self._position % (TICKS * self._tick) or not enough or not self._values:
             return
-        values = np.sort(self._values)
-        self._spread, self._seeking = float(values.std()), False
-        if settings.rule == "percentile" or self._threshold is None:
-            self._threshold = float(values[:: -self._sign][int(settings.share * len(values))])
+        percentile, self._seeking = self._measure(np.array(self._values)), False
+        if settings.rule in ("percentile", "baseline") or self._threshold is None:
+            self._threshold = percentile
         elif settings.rule == "staircase" and self._judged >= settings.step_s * sfreq:
             harder = np.sign(self._passed / self._judged - settings.share)
             self._threshold += float(self._sign * harder * settings.step * self._spread)
             self._passed = self._judged = 0
 
     def report(self) -> Report:
-        return RewardReport(threshold=self._threshold, rewards=int(self._row[4]))
+        report = RewardReport(threshold=self._threshold, rewards=int(self._row[4]))
+        if self._baseline and self._baseline.values is None and self._values and not self.frozen:
+            return report.warning(
+                "Its threshold follows the recent values until a baseline is taken. A baseline "
+                "from a file holds no percentiles."
+            )
+        return report
 
 
 METHOD = Method(Reward, RewardStage, RewardReport)
