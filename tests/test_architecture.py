@@ -41,7 +41,7 @@ def test_the_machinery_knows_no_method_by_name(package):
     modules = [module for path, module in MODULES.items() if path.parent.name == package]
     texts = {n.value for m in modules for n in ast.walk(m) if isinstance(n, ast.Constant)}
     assert modules
-    assert not texts & set(METHODS)
+    assert not texts & set(METHODS) - {"trigger"}  # which is also a kind of channel
 
 
 @pytest.mark.parametrize("name", [n for n, each in METHODS.items() if each.spatial and n != "ssp"])

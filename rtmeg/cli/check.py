@@ -112,6 +112,15 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
         print(f"Applied projectors: {count}, which every lead field follows")
     if config.head.tracking != "off":
         print(f"Head tracking: {config.head.tracking}")
+    if engine.firing:
+        port = (
+            f"go to {config.publish.serial}, which only `serve` opens"
+            if config.publish.serial
+            else ""
+        )
+        print(f"The pulses of {listing(list(engine.firing))} {port or 'go to no serial port'}")
+    elif config.publish.serial:
+        warnings.append("publish.serial is set, but no trigger stream sends anything to it.")
     if config.clean.sss:
         maxwell = Maxwell(config.clean, head, engine.tree.marked, engine.history.removed)
         print(f"`clean` applies SSS after DSSP, which leaves a rank of {maxwell.still.rank}")

@@ -104,7 +104,10 @@ def _for_simulator(config: Config, source: dict[str, object], folder: Path, move
     patch = {
         "input": dict.fromkeys(config.input.model_fields_set) | source | {"wait_s": 30},
         "head": {"tracking": "chpi" if moves else None, "positions": None},
-        "publish": {"zmq": f"tcp://127.0.0.1:{_free(int(port) if port.isdecimal() else 0) or '*'}"},
+        "publish": {
+            "zmq": f"tcp://127.0.0.1:{_free(int(port) if port.isdecimal() else 0) or '*'}",
+            "serial": None,  # a simulated rhythm must not drive a real stimulator
+        },
         "control": {"host": None, "port": _free(config.control.port)},
     }
     return patch_config(config, patch, folder)

@@ -53,6 +53,11 @@ def process(
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."
         )
+    for name in run.engine.firing:
+        fired = run.engine.report(name)
+        mean, spread = fired["pulse_phase_deg"], fired["pulse_spread_deg"]
+        fell = "" if mean is None else f" The latest fell at {mean:.0f} ± {spread:.0f} degrees."
+        print(f"'{name}' fired {fired['pulses']} times.{fell}")
     if any(has_projectors(each.info) for each in contents.values()):
         print(REMARK)
     conclude([*run.warnings(), *warnings], staging.written)

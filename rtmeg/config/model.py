@@ -132,7 +132,7 @@ class Config(Settings):
         chosen["publish.osc_streams"] = self.publish.osc_streams
         chosen["protocol.feedback"] = (self.protocol.feedback,) if self.protocol else ()
         for key, names in chosen.items():
-            for name in set(names) - set(known):
+            for name in set(names) - {*known, *["markers"] * (key == "publish.lsl")}:
                 raise problem(key, f"there is no stream '{name}'. {suggest(name, known)}")
         return self
 

@@ -187,13 +187,21 @@ class Publish(Settings):
     """Folder of the `.key` files of the clients that may subscribe; default: any client that
     has the service's public key."""
     lsl: Names = ()
-    """Streams to offer as LSL outlets too. An outlet listens on all network interfaces."""
+    """Streams to offer as LSL outlets too, and perhaps `markers`. An outlet listens on all network
+    interfaces."""
     lsl_prefix: Text = "rtmeg-"
     """Put before a stream's name to name its outlet."""
     osc: Text | None = None
     """`HOST:PORT` to which to send OSC messages: markers, and a protocol's feedback."""
     osc_streams: Names = ()
     """Streams whose newest sample is sent there too."""
+    serial: Text | None = None
+    """A serial port, such as `COM3` or `/dev/ttyUSB0`, that gets a byte for each pulse of a
+    `trigger` stream."""
+    serial_baud: int = Field(115_200, ge=300, le=4_000_000)
+    """Its speed."""
+    serial_reset: bool = False
+    """Follow each byte with a 0, for a box whose lines keep the last value."""
 
     @model_validator(mode="after")
     def _clients_need_key(self) -> Self:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 
@@ -91,6 +91,33 @@ class Cued(Resettable):
     @abstractmethod
     def lacking_trials(self, coming: Iterable[str]) -> str | None:
         """Why it will have no model after these markers, which `reset` it if they are its cues."""
+
+
+class Pulse(NamedTuple):
+    """One that has been fired. Its phases are those known afterwards, unless data were flagged."""
+
+    timestamp: float
+    age_s: float
+    """Of its sample, when it was fired."""
+    aim_deg: float
+    lead_s: float
+    phase_deg: float | None = None
+    """At the moment at which it aimed."""
+    sent_deg: float | None = None
+    """At the moment at which it was fired."""
+
+
+class Firing(Stage):
+    """Its first channel is 1 at each sample at which a marker is to go out."""
+
+    code: int
+    """The value of those markers."""
+    now: Callable[[], float]
+    """The present time on the clock of the timestamps. The engine sets it before each block."""
+
+    @abstractmethod
+    def judged(self) -> list[Pulse]:
+        """The pulses whose outcome has become known since the last call."""
 
 
 class Keeping(Stage):

@@ -29,6 +29,7 @@ OWN = {
     "envelope": "features.envelope.stage",
     "power": "features.power",
     "phase": "features.phase",
+    "trigger": "features.trigger.stage",
     "connectivity": "features.connectivity.stage",
     "reward": "study.reward",
     "decoder": "features.decoder.stage",

@@ -10,7 +10,7 @@ from rtmeg.errors import listing
 from rtmeg.files.recording import Recording
 
 Marks = Sequence[tuple[float, str]]
-UNANNOTATED = ("flags", "latency", "protocol")
+UNANNOTATED = ("flags", "latency", "protocol", "pulse")
 """Events that mark no moment, or that have a marker of their own."""
 
 

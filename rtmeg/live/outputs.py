@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from rtmeg import __version__, clock
 from rtmeg.config.loading import as_json
 from rtmeg.config.model import Config
-from rtmeg.core.abilities import Refittable
+from rtmeg.core.abilities import Pulse, Refittable
 from rtmeg.core.block import Layout, SampleBlock
 from rtmeg.core.description import Description
 from rtmeg.core.engine.engine import Engine
@@ -26,6 +26,7 @@ from rtmeg.outputs.osc import OscSender
 from rtmeg.outputs.outlet import Outlet
 from rtmeg.outputs.publisher import Publisher
 from rtmeg.outputs.recorder import Recorder
+from rtmeg.outputs.serial_port import SerialPort
 from rtmeg.study.frames import SENT, SENT_COLUMNS, SHOWN, SHOWN_COLUMNS, Frame, track_layout
 from rtmeg.study.participant import FrameBoard
 
@@ -45,6 +46,7 @@ class Outputs:
     def __init__(self, config: Config) -> None:
         osc = config.publish.osc
         self._osc = OscSender(osc, config.publish.osc_streams) if osc else None
+        self.serial = SerialPort(config.publish) if config.publish.serial else None
         self.publisher = Publisher(config.publish)
         self.board = FrameBoard()
         self.display = Display()
@@ -130,7 +132,8 @@ class Outputs:
         return replace(Description.of_layout(name, self.layouts[name]), format=format)
 
     def _outlet(self, name: str) -> Outlet:
-        layout = self.layouts[name]
+        if (layout := self.layouts[name]) is MARKERS:
+            return Outlet.for_markers(self._config.publish.lsl_prefix + name)
         description = replace(self._description(name), name=self._config.publish.lsl_prefix + name)
         return Outlet(
             description, "MEG" if layout.kind == "sensor" else "misc", delay_s=layout.delay_s
@@ -164,6 +167,8 @@ class Outputs:
         self.publisher.close()
         if self._osc:
             self._osc.close()
+        if self.serial:
+            self.serial.close()
         if self.recorder:
             self.recorder.stop()
 
@@ -177,8 +182,24 @@ class Outputs:
         self.display.markers.append((timestamp, label))
         if self._osc:
             self._osc.mark(label)
+        if outlet := self._outlets.get("markers"):
+            outlet[1].mark(label, timestamp)
         if self.recorder:
             self.recorder.marker(label, timestamp)
+
+    def pulse(self, name: str, timestamp: float, code: int) -> None:
+        if self.serial:
+            self.serial.pulse(code)
+        self.mark(name, timestamp, code)
+
+    def follow_pulses(self, name: str, judged: Iterable[Pulse]) -> str | None:
+        """Record how a stream's pulses fell. Returns what is wrong with the serial port."""
+        for facts in (pulse._asdict() for pulse in judged):
+            if self.recorder:
+                self.recorder.event("pulse", facts.pop("timestamp"), stream=name, **facts)
+        if self.serial:
+            self.serial.tick()
+        return self.serial.warning if self.serial else None
 
     def start_recording(self, lock: threading.RLock, name: str | None = None) -> None:
         with self._starting:

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -52,6 +53,11 @@ class Counters:
     last_arrival: float | None = None
     last_timestamp: float | None = None
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
+
+
+def _age_s(timestamp: float, arrival: float) -> float:
+    """A player that runs fast gives timestamps in the future."""
+    return max(clock.now() - timestamp, time.perf_counter() - arrival)
 
 
 class Runtime:
@@ -181,10 +187,12 @@ class Runtime:
                 return False
             if triggers := parts.get("triggers"):
                 self.engine.triggered(by.layouts["triggers"], triggers)
-            blocks = {**parts, "raw": self.engine.admit(raw, parts.get("auxiliary"))}
+            age = partial(_age_s, float(raw.timestamps[-1]), arrival)
+            blocks = {**parts, "raw": self.engine.admit(raw, parts.get("auxiliary"), age)}
             for name, block in blocks.items():
                 self.outputs.publisher.send(name, block)
-            blocks |= self.engine.derive(self.outputs.publisher.send)
+            ready = self._fire if self.engine.firing else self.outputs.publisher.send
+            blocks |= self.engine.derive(ready)
             self.outputs.follow(blocks)
             counters.latencies.append(time.perf_counter() - arrival)
             counters.processed += len(raw.timestamps)
@@ -196,6 +204,16 @@ class Runtime:
                 self.protocol.step(blocks)
             self._dispatch()
         return True
+
+    def _fire(self, name: str, block: SampleBlock) -> None:
+        """Publish a stream's block, after the pulses that it holds."""
+        assert self.engine
+        if stage := self.engine.firing.get(name):
+            for timestamp in block.timestamps[block.data[:, 0] > 0].tolist():
+                self.outputs.pulse(name, timestamp, stage.code)
+                self.engine.mark(name, timestamp)
+            self.notes.hold("serial", self.outputs.follow_pulses(name, stage.judged()))
+        self.outputs.publisher.send(name, block)
 
     def mark(self, marker: Marker) -> None:
         with self.lock:
@@ -239,6 +257,8 @@ class Runtime:
         """What must go on while no samples come."""
         with self.lock:
             self.outputs.publisher.poll()
+            if self.outputs.serial:
+                self.outputs.serial.tick()
             if time.perf_counter() - (self.counters.last_arrival or 0) > STALL_S:
                 self.flush()
             for worker in (self.worker, self.head_worker):

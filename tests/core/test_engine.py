@@ -38,6 +38,7 @@ EVERY = {
     "reward": {"from": "power", "channel": "a", "window_s": 2},
     "decoder": BAND | {"classes": ["left", "right"]},
     "phase": BAND,
+    "trigger": BAND | {"channel": "a", "when": "power.b > 0"},
     "connectivity": BAND,
     "formula": {"channels": {"x": "power.a / (1e-20 + power.b) - 1e8 * envelope.a"}},
     "decimate": {"factor": 7, "from": "nulling"},

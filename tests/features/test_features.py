@@ -32,6 +32,13 @@ def through(it, x, size=50, flags=lambda start: ()):
     return np.concatenate([block.data for block in through.blocks])
 
 
+def adapted(it, x):
+    """With a filter that was fitted on the first three seconds."""
+    x, first = x.reshape(len(x), -1), through(it, x[:3000])
+    it.trained(it.training_job()(frozenset()))
+    return np.vstack([first, it.process(SampleBlock(x[3000:], T[3000:])).data])
+
+
 def cosine(freq, phase=0.0):
     return np.cos(2 * np.pi * freq * T + phase)
 
@@ -89,7 +96,7 @@ def test_z_scores_need_a_baseline_and_leave_flagged_blocks_out_of_it():
 def test_phase_error_is_under_15_degrees_across_the_middle_of_the_band(band, place):
     freq = band[0] + place * (band[1] - band[0])
     noise = np.random.default_rng(2).standard_normal(len(T)) * (0.5 / 10) ** 0.5
-    out = through(stage(method="phase", band_hz=band), 1e-8 * (cosine(freq, 1) + noise + 500))[:, 0]
+    out = adapted(stage(method="phase", band_hz=band), 1e-8 * (cosine(freq, 1) + noise + 500))[:, 0]
     error = np.angle(np.exp(1j * (out - 2 * np.pi * freq * T - 1)))[4000:]
     assert np.degrees(abs(error).mean()) < 15
 
@@ -97,7 +104,7 @@ def test_phase_error_is_under_15_degrees_across_the_middle_of_the_band(band, pla
 def test_phase_holds_with_all_the_noise_inside_the_band():
     sos = signal.butter(4, [8, 12], "band", fs=1000, output="sos")
     noise = signal.sosfilt(sos, np.random.default_rng(3).standard_normal(len(T)))
-    out = through(
+    out = adapted(
         stage(method="phase", band_hz=[8, 12]), cosine(9) + noise / noise.std() * 0.05**0.5
     )
     assert np.degrees(abs(np.angle(np.exp(1j * (out[:, 0] - 18 * np.pi * T)))[4000:]).mean()) < 15

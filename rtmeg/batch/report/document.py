@@ -4,7 +4,7 @@ from html import escape
 
 from rtmeg import __version__
 from rtmeg.batch.clean.run import Cleaning
-from rtmeg.batch.report import circumstances, citation, signals, study
+from rtmeg.batch.report import circumstances, citation, pulses, signals, study
 from rtmeg.batch.report.findings import Findings
 from rtmeg.batch.report.markup import counted, paragraph, section, table
 from rtmeg.batch.report.removals import RemovalAudit
@@ -43,6 +43,7 @@ def render(found: Findings, name: str | None, warnings: list[str], unblind: bool
         *(paragraph(text, "warning") for text in warnings),
         *([paragraph(LIMITS + _before_sss(cleaning), "quiet")] if cleaning else []),
         *study.runs(recording, name is not None, unblind),
+        *pulses.sections(recording),
         study.notes(recording),
         signals.overview(found) if sensors else "",
         *(RemovalAudit(found, cleaning).sections() if cleaning else ()),

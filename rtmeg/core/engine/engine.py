@@ -7,7 +7,7 @@ import numpy as np
 
 from rtmeg.arrays import Array
 from rtmeg.config.model import Config
-from rtmeg.core.abilities import Cued, Refittable
+from rtmeg.core.abilities import Cued, Firing, Refittable
 from rtmeg.core.block import (
     HEAD_MOVED,
     INVALID,
@@ -81,6 +81,7 @@ class Engine:
         self._flow = Flow()
         self._durations: dict[str, float | None] = {}
         self._cued: list[Cued] = []
+        self.firing: dict[str, Firing] = {}
         self._auxiliary = auxiliary
         self._behind = False
         """Whether the head has moved from where the operators take it to be."""
@@ -106,12 +107,22 @@ class Engine:
         """The next block of every stream, `raw` included."""
         return {"raw": self.admit(block, auxiliary), **self.derive()}
 
-    def admit(self, block: SampleBlock, auxiliary: SampleBlock | None = None) -> SampleBlock:
-        """The first half of `process`, which gives `raw`. One call of `derive` must follow."""
+    def admit(
+        self,
+        block: SampleBlock,
+        auxiliary: SampleBlock | None = None,
+        age: Callable[[], float] = float,
+    ) -> SampleBlock:
+        """The first half of `process`, which gives `raw`. One call of `derive` must follow.
+
+        `age` tells how old the block's last sample is by now. On a recording it is 0.
+        """
         if self.refusal:
             raise self.refusal.with_traceback(None)
         tree = self.tree
         self.position += len(block.data)
+        for stage in self.firing.values():
+            stage.now = lambda: float(block.timestamps[-1]) + age()
         locator = tree.tracker.locator
         raw, screened = self._tracked(locator, block, auxiliary) if locator else self.screen(block)
         if INVALID not in screened.flags and WARMING_UP not in screened.flags and self.sensors:
@@ -278,6 +289,9 @@ class Engine:
         self._durations = {k: v for k, v in self._durations.items() if k in tree.nodes}
         stages = [node.stage for node in tree.nodes.values()]
         self._cued = [stage for stage in stages if isinstance(stage, Cued)]
+        self.firing = {
+            n: s for n, s in zip(tree.nodes, stages, strict=True) if isinstance(s, Firing)
+        }
         self._planner.adopt(tree)
 
     def close(self) -> None:

@@ -56,7 +56,7 @@ class FormulaStage(Stage):
         source = context.source
         self._terms = list(map(parse, settings.channels.values()))
         self._columns = {
-            each: _column(each, settings.source, source.channels)
+            each: column_of(each, settings.source, source.channels, "channels")
             for term in self._terms
             for each in references(term)
         }
@@ -80,7 +80,7 @@ class FormulaStage(Stage):
         )
 
 
-def _column(wanted: Reference, default: str, joined: tuple[str, ...]) -> int:
+def column_of(wanted: Reference, default: str, joined: tuple[str, ...], key: str) -> int:
     """Sensors' names may be spelt in any of the usual ways, as long as that is unambiguous."""
     prefix = f"{wanted.stream or default}."
     own = {
@@ -92,7 +92,7 @@ def _column(wanted: Reference, default: str, joined: tuple[str, ...]) -> int:
     hint = suggest(wanted.channel, own)
     if not wanted.stream and not hint.startswith("Did you mean"):
         hint = "Write it as STREAM.CHANNEL, with quotes around a name that holds a sign or a space."
-    raise RtmegError(f"'{prefix[:-1]}' has no channel '{wanted.channel}'. {hint}", "channels")
+    raise RtmegError(f"'{prefix[:-1]}' has no channel '{wanted.channel}'. {hint}", key)
 
 
 METHOD = Method(Formula, FormulaStage)

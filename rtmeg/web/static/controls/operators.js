@@ -39,6 +39,9 @@ function factsOf(stream) {
     stream.accuracy !== null && `${Math.round(100 * stream.accuracy)} % right in cross-validation`,
     stream.threshold !== null && `threshold ${number(stream.threshold)}`,
     stream.rewards !== null && `${stream.rewards} rewards`,
+    stream.pulses !== null && `${stream.pulses} pulses`,
+    stream.pulse_phase_deg !== null && `at ${Math.round(stream.pulse_phase_deg)}° ± ${Math.round(stream.pulse_spread_deg)}°`,
+    stream.late_pulses && `${stream.late_pulses} left out as late`,
   ];
   return parts.filter(Boolean).join(", ");
 }

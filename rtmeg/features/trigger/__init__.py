@@ -1,0 +1,1 @@
+"""`trigger`: pulses at a phase of a rhythm."""
