@@ -31,6 +31,20 @@ class Classifier(NamedTuple):
         return np.asarray(likelihoods / likelihoods.sum(1, keepdims=True))
 
 
+def folds_of(labels: Array) -> Array:
+    """Neighbouring trials share their drift, so each fold is one stretch of time."""
+    folds = np.zeros(len(labels), int)
+    for each in range(labels.max() + 1):
+        own = np.flatnonzero(labels == each)
+        folds[own] = np.arange(len(own)) * FOLDS // len(own)
+    return folds
+
+
+def balanced(labels: Array, right: Array) -> float:
+    """The mean over the classes of the share of trials that are `right`."""
+    return float(np.mean(np.bincount(labels, right) / np.bincount(labels)))
+
+
 def _powers(trials: Sequence[Array], filters: Array) -> Array:
     return np.array([np.mean((trial @ filters) ** 2, axis=0) for trial in trials])
 
@@ -74,11 +88,7 @@ def train(
     if not good:
         raise ValueError("the trials hold no signal")
     scaled, classes = [trial[:, good] / levels[good] for trial in trials], labels.max() + 1
-    # Neighbouring trials share their drift, so each fold is one stretch of time.
-    folds, sums = np.zeros(len(labels), int), np.zeros((FOLDS, classes, len(good), len(good)))
-    for each in range(classes):
-        own = np.flatnonzero(labels == each)
-        folds[own] = np.arange(len(own)) * FOLDS // len(own)
+    folds, sums = folds_of(labels), np.zeros((FOLDS, classes, len(good), len(good)))
     for x, fold, label in zip(scaled, folds, labels, strict=True) if components else ():
         sums[fold, label] += x.T @ x / len(x)
 
@@ -97,5 +107,4 @@ def train(
     model = fitted(-1)
     filters = np.zeros((len(levels), model.filters.shape[1]))
     filters[good] = model.filters / levels[good, None]
-    accuracy = float(np.mean(np.bincount(labels, right) / np.bincount(labels)))
-    return model._replace(filters=filters), accuracy
+    return model._replace(filters=filters), balanced(labels, right)
