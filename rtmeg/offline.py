@@ -300,7 +300,7 @@ def process(
 
     Args:
         raw: The recording, loaded or not.
-        config: A TOML file, or its content as a dictionary.
+        config: A TOML file, or its content as a dictionary. A protocol in it is run too.
         whole: Give each stream of sensors every channel of `raw`, such as EEG and triggers.
 
     Returns:

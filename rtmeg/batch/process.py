@@ -12,6 +12,7 @@ import numpy as np
 
 from rtmeg.batch import projectors
 from rtmeg.batch.companions import Companions, Timing
+from rtmeg.batch.pilot import Pilot
 from rtmeg.batch.reading import AlignedRecording, Progress
 from rtmeg.batch.replay import Replay
 from rtmeg.batch.trajectory import Trajectory
@@ -35,6 +36,10 @@ WARNED_S = 0.25
 """The streams are asked for their warnings this often, in seconds of input."""
 FAULTY = "faulty"
 """The annotation of a stretch in which a channel was found bad."""
+UNPILOTED = (
+    "The protocol was not run, as the operator's recorded actions were repeated. Add --no-replay "
+    "to run it."
+)
 
 
 @dataclass
@@ -55,7 +60,8 @@ class Episode:
 class Run:
     """One pass of a config over a recording, through temporary files in `folder`.
 
-    With `replay`, it repeats what the operator did while the recording was made.
+    With `replay`, it repeats what the operator did while the recording was made. Where there
+    is nothing to repeat, it runs the config's protocol.
     """
 
     def __init__(
@@ -74,6 +80,8 @@ class Run:
         self._stepper = Stepper(self.engine)
         self.trajectory = Trajectory(self._stepper)
         self.replay = Replay(recording if replay else replace(recording, events=()), self.engine)
+        self._unpiloted = bool(config.protocol) and self.replay.acts
+        self.pilot = Pilot(self.engine) if config.protocol and not self.replay.acts else None
         self._stack = contextlib.ExitStack()
         self._stack.callback(self.engine.close)
         self._companions = Companions(self.input.whole, lambda size: self._spool(size, float))
@@ -105,8 +113,13 @@ class Run:
             for held in self.replay.repeat():
                 self._keep(held)
             self._follow_tree()
+        run = self.pilot and self.pilot.run
+        if run and not run.results:
+            run.begin(float(parts["raw"].timestamps[0]) - 1 / self.engine.sfreq)
         self._cue(parts)
-        self._keep(parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
+        self._keep(blocks := parts | self._stepper.step(parts["raw"], parts.get("auxiliary")))
+        if run:
+            run.step(blocks)
         self.trajectory.note(len(parts["raw"].data))
         if self.engine.time - self._warned >= WARNED_S or self.engine.screen.stalled:
             self._note_warnings()
@@ -196,7 +209,11 @@ class Run:
         )
         given = (
             each._replace(onset_s=each.onset_s - start_s)
-            for each in (*self._recording.annotations, *faults)
+            for each in (
+                *self._recording.annotations,
+                *faults,
+                *(self.pilot.annotations if self.pilot else ()),
+            )
         )
         annotations = list(dict.fromkeys([*given, *with_rejections(episode.flags.finish(count))]))
         first = round((self._recording.first_sample + episode.start) * stream.sfreq / sfreq)
@@ -227,6 +244,8 @@ class Run:
             *self.trajectory.warnings(),
             *self._warnings.texts(),
             *self.replay.warnings,
+            *(self.pilot.warnings() if self.pilot else ()),
+            *[UNPILOTED] * (self._unpiloted and not self.replay.has_run),
             *dict.fromkeys(self._companions.warnings),
         ]
 

@@ -47,6 +47,9 @@ class Replay:
         self._engine, self._recorded = engine, dict[str, Any]()
         events = (each for each in recording.events if each["event"] in REPEATED)
         self._due = deque((sample_of(each, recording), each) for each in events)
+        self.has_run = any(each["event"] == "protocol" for each in recording.events)
+        self.acts = self.has_run or any("rtmeg" not in each for _, each in self._due)
+        """Whether there is more to repeat than the config with which the recording began."""
 
     @property
     def due(self) -> bool:
@@ -145,8 +148,9 @@ class Replay:
     def _baseline(self, event: Document, scorer: Scorer) -> None:
         """The recorded values hold for the recorded settings. Others need their own."""
         name, action = event["stream"], event["action"]
-        if action in ("start", "abandon"):
-            scorer.start() if action == "start" else scorer.abandon()
+        plain = {"start": scorer.start, "abandon": scorer.abandon, "clear": scorer.clear}
+        if action in plain:
+            plain[action]()
             return
         same, retaken = self._as_recorded(name), False
         if action == "stop":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from rtmeg.batch.clean.job import beside, inputs, page_of
 from rtmeg.batch.clean.run import Cleaning
+from rtmeg.batch.pilot import TABLE
 from rtmeg.batch.process import Run
 from rtmeg.batch.projectors import REMARK, has_projectors
 from rtmeg.batch.reading import AlignedRecording
@@ -38,7 +39,8 @@ def process(
     ):
         fif.targets(staging, out, run.names())
         positions = [out / POSITIONS] if config.head.tracking != "off" else []
-        staging.claim(*positions)
+        pilot = run.pilot if run.pilot and run.pilot.run else None
+        staging.claim(*positions, *[out / TABLE] * bool(pilot))
         with progress_bar() as bar:
             task = bar.add_task("Processing", total=recording.n_samples)
             run.run(lambda done: bar.update(task, completed=done))
@@ -49,6 +51,13 @@ def process(
         ]
         for each in positions:
             run.trajectory.write(staging.path(each), recording.first_sample)
+        if pilot:
+            staging.write(out / TABLE, pilot.table())
+    if pilot and pilot.run:
+        earned = sum(each.rewards for each in pilot.run.results)
+        print(
+            f"Ran the protocol from the first sample. Its feedback blocks earned {earned} rewards."
+        )
     if run.replay.count:
         print(
             f"Repeated {run.replay.count} of the operator's actions; --no-replay leaves them out."

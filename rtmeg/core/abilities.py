@@ -11,6 +11,8 @@ from rtmeg.core.block import Layout, SampleBlock
 from rtmeg.core.stage import Stage
 from rtmeg.geometry.records import Changes
 
+PAUSE = "protocol/pause"
+"""The marker of a protocol that has been paused."""
 Arrays = Mapping[str, Array]
 TrainingJob = Callable[[frozenset[int]], Any]
 """Gets the bad sensors, and returns what `Trainable.trained` takes, or None."""
@@ -79,6 +81,11 @@ class Cued(Resettable):
     @abstractmethod
     def mark(self, label: str, timestamp: float) -> None:
         """Learn of a marker."""
+
+    @property
+    @abstractmethod
+    def in_trial(self) -> bool:
+        """Whether a marker has begun a trial that is not yet over. `PAUSE` withdraws that."""
 
     @abstractmethod
     def triggered(self, layout: Layout, block: SampleBlock) -> None:

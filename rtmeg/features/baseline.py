@@ -69,6 +69,9 @@ class Scorer:
     def abandon(self) -> None:
         self._sums = None
 
+    def clear(self) -> None:
+        self.baseline, self.loaded, self.from_config = None, False, False
+
     @property
     def taken(self) -> bool:
         """Whether it holds or collects a baseline that a new stage would lack."""

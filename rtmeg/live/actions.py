@@ -1,7 +1,7 @@
 """What an operator or a protocol does to a stream. Each action is recorded."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Protocol
 
 from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.engine.engine import Engine
@@ -9,7 +9,12 @@ from rtmeg.core.engine.provenance import provenance
 from rtmeg.errors import ConflictError
 from rtmeg.features.baseline import Baseline, Scorer
 from rtmeg.features.scored import scorer_of
-from rtmeg.live.outputs import Outputs, recorded_weights
+from rtmeg.live.outputs import recorded_weights
+
+
+class Noting(Protocol):
+    def note(self, event: str, **details: Any) -> None:
+        """Record what has been done."""
 
 
 class Actions:
@@ -22,7 +27,7 @@ class Actions:
     def __init__(
         self,
         engine: Engine,
-        outputs: Outputs,
+        outputs: Noting,
         frozen: set[str],
         reserved: Collection[str] = (),
         by_protocol: bool = False,
@@ -84,6 +89,10 @@ class Actions:
     def abandon_baseline(self, name: str) -> None:
         self.scorer(name).abandon()
         self._note("baseline", name, action="abandon")
+
+    def clear_baseline(self, name: str) -> None:
+        self.scorer(name).clear()
+        self._note("baseline", name, action="clear")
 
     def stop_baseline(self, name: str) -> None:
         self.permit(name)

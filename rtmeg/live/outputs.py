@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -214,12 +214,18 @@ class Outputs:
                 self.record(recorder)
 
     @contextlib.contextmanager
-    def run_recording(self, lock: threading.RLock, name: str) -> Iterator[Path | None]:
-        """Holds `lock`, with the samples going to a run's new file. Gives the one they left."""
+    def run_recording(
+        self, lock: threading.RLock, name: str, prepare: Callable[[], None]
+    ) -> Iterator[Path | None]:
+        """Holds `lock`, with the samples going to a run's new file. Gives the one they left.
+
+        `prepare` is called once the file is open, and before it is told of the streams' state.
+        """
         with self._starting:
             recorder = Recorder(self._config.record.folder, name, of_run=True)
             recorder.await_file()
             with lock:
+                prepare()
                 old = self.recorder if self.recorder and self.recorder.active else None
                 if old:
                     old.stop()
@@ -263,9 +269,8 @@ class Outputs:
             )
         scorer = scorer_of(stage)
         if scorer and (baseline := scorer.baseline):
-            self.note(
-                "baseline", stream=name, action="load", baseline=baseline.model_dump(mode="json")
-            )
+            values = baseline.model_dump(mode="json")
+            self.note("baseline", stream=name, action="load", baseline=values, earlier=True)
         if scorer and scorer.collected_s is not None:
             self.note("baseline", stream=name, action="start")
 

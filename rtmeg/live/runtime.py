@@ -265,10 +265,17 @@ class Runtime:
                 worker.supervise(self.config.refit.timeout_s)
             self._dispatch()
             self._record_latency()
+            self._watch_page()
             if self.protocol and self.protocol.active:
                 self._running_until = time.monotonic() + LAST_FRAMES_S
             elif time.monotonic() > self._running_until:
                 self.outputs.end_run_recording()
+
+    def _watch_page(self) -> None:
+        run = self.protocol if self.protocol and self.protocol.active else None
+        if run and run.page.changed(self.outputs.board):
+            self.outputs.note("protocol", action="page", state=run.page.state)
+        self.notes.hold("page", run.page.warning if run else None)
 
     def _record_latency(self) -> None:
         recorder, counters = self.outputs.recorder, self.counters

@@ -2,8 +2,9 @@
 
 import contextlib
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from rtmeg.config.protocol import ProtocolSettings
@@ -37,31 +38,35 @@ class Conductor:
             if settings.sham:  # everyone waits for the file, and is refused alike
                 sham, yoke = gets_sham(settings.sham.seed, participant), Yoke(settings)
                 yoke = yoke if sham else None
-            with self._recording(settings, participant):
-                last, outputs = runtime.protocol, runtime.outputs
-                actions = Actions(engine, outputs, runtime.protocol_frozen, by_protocol=True)
-                run = ProtocolRun(engine, outputs, actions, runtime.notes, participant, yoke)
+            last, outputs = runtime.protocol, runtime.outputs
+            actions = Actions(engine, outputs, runtime.protocol_frozen, by_protocol=True)
+            run = ProtocolRun(engine, outputs, actions, runtime.notes.report, participant, yoke)
+            stranger = last is not None and last.participant != participant
+            with self._recording(settings, participant, partial(run.prepare, stranger)):
                 runtime.protocol = run
                 run.begin(runtime.counters.last_timestamp or 0.0)
-                if last and last.participant != participant and (kept := run.inherited):
+                if stranger and (kept := run.inherited):
                     runtime.notes.report(
                         f"The last run was another participant's, and this one still has "
                         f"{listing(kept)}. End it, unless that is meant for this person."
                     )
 
     @contextlib.contextmanager
-    def _recording(self, settings: ProtocolSettings, participant: str) -> Iterator[None]:
+    def _recording(
+        self, settings: ProtocolSettings, participant: str, prepare: Callable[[], None]
+    ) -> Iterator[None]:
         """Holds the service's lock, from the first sample of the run's own file."""
         runtime, outputs = self._runtime, self._runtime.outputs
         if not settings.record:
             with runtime.lock:
+                prepare()
                 outputs.end_run_recording()
                 yield
             return
         seconds = sum(period.duration_s for period in settings.plan)
         _require_room(runtime.config.record.folder, seconds * outputs.bytes_per_s())
         name = portable(f"{participant or 'run'}-{datetime.now():%Y%m%d-%H%M%S}", "participant")
-        with outputs.run_recording(runtime.lock, name) as left:
+        with outputs.run_recording(runtime.lock, name, prepare) as left:
             if left:
                 runtime.notes.report(
                     f"The run has a file of its own. {left.name} ends here, and that recording "

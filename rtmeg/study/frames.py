@@ -5,6 +5,8 @@ from typing import NamedTuple
 from rtmeg.core.block import Layout
 
 REWARD_CHANNELS = ("value", "threshold", "level", "success", "rewards")
+TEXTS = {"baseline": "Relax and keep still.", "rest": "Rest.", "feedback": ""}
+"""The instruction of a block that has no `text`."""
 SENT, SHOWN = "feedback sent", "feedback shown"
 """Two XDF streams: every frame of a feedback block, and those that a page has drawn."""
 SENT_COLUMNS = ("block", "level", "success", "rewards", "held", "time_s")

@@ -1,7 +1,7 @@
 """One run of a protocol. Its time is that of the samples, so it waits while none come."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -12,10 +12,9 @@ from rtmeg.core.block import NO_BASELINE, NO_MODEL, SampleBlock
 from rtmeg.core.engine.engine import Engine
 from rtmeg.errors import listing
 from rtmeg.features.scored import scorer_of
-from rtmeg.live.actions import Actions
-from rtmeg.live.notes import Notes
-from rtmeg.live.outputs import Outputs
-from rtmeg.study.frames import Frame
+from rtmeg.live.actions import Actions, Noting
+from rtmeg.study.frames import TEXTS, Frame
+from rtmeg.study.participant import PageWatch
 from rtmeg.study.readiness import cues_before_feedback
 from rtmeg.study.sham import Yoke
 
@@ -23,8 +22,15 @@ FRAME_S = 0.008
 """Frames come no closer than those of a screen at 120 Hz."""
 HURRY_S, GIVE_UP_S = 2.5, 15.0
 """A decoder trains at the next refit after its last trial, and that takes some seconds at most."""
-TEXTS = {"baseline": "Relax and keep still.", "rest": "Rest.", "feedback": ""}
 RunState = Literal["idle", "running", "paused", "ended"]
+
+
+class Audience(Noting, Protocol):
+    """Where the course of a run goes."""
+
+    def mark(self, label: str, timestamp: float) -> None: ...
+
+    def show(self, frame: Frame, fed_s: float | None = None) -> None: ...
 
 
 class BlockResult(BaseModel):
@@ -41,6 +47,7 @@ class BlockResult(BaseModel):
     success_s: float = 0
     """Time for which the value passed its threshold."""
     rewards: int = 0
+    pauses: int = 0
 
 
 class ProtocolRun:
@@ -49,9 +56,9 @@ class ProtocolRun:
     def __init__(
         self,
         engine: Engine,
-        outputs: Outputs,
+        outputs: Audience,
         actions: Actions,
-        notes: Notes,
+        warn: Callable[[str], None],
         participant: str,
         yoke: Yoke | None,
     ) -> None:
@@ -60,14 +67,17 @@ class ProtocolRun:
         self.settings, self.engine, self.participant = settings, engine, participant
         self.plan, self.results = settings.plan, list[BlockResult]()
         self.state: RunState = "running"
+        self.cause: str | None = None
+        """Why it has ended: `complete`, or else what cut it short."""
+        self.page = PageWatch(settings.sound)
         self.streams = engine.tree.config.ancestry(settings.feedback)
         self.inherited: list[str] = []
         """What it did not learn by itself, such as "the baseline of 'alpha'"."""
-        self._outputs, self._actions, self._notes, self._yoke = outputs, actions, notes, yoke
+        self._outputs, self._actions, self._warn, self._yoke = outputs, actions, warn, yoke
         self._scored = [name for name in self.streams if scorer_of(engine.stage(name))]
         above = {name: engine.stage(name) for name in self.streams[1:]}
         self._learning = {name: s for name, s in above.items() if isinstance(s, Refittable)}
-        self._frame = Frame("running")
+        self._frame, self._interrupted = Frame("running"), False
         self._now = self._fed_s = self._sound_s = self._unshown_s = self._waited_s = 0.0
         self._counted = self._earned = self._averaged = 0
 
@@ -87,24 +97,36 @@ class ProtocolRun:
             done = min(self._actions.scorer(name).collected_s or 0 for name in self._scored)
         return max(0, self.period.duration_s - done)
 
-    def begin(self, timestamp: float) -> None:
-        """What the plan teaches, it teaches anew, as this may be another person."""
-        self._now, name = timestamp, self.settings.feedback
-        rebased = any(period.kind == "baseline" for period in self.plan)
+    def prepare(self, stranger: bool) -> None:
+        """What the plan teaches, it teaches anew. A `stranger` starts without the last baseline."""
+        kinds = [period.kind for period in self.plan if period.kind != "rest"]
         for each in self.streams[1:]:
             stage = self.engine.stage(each)
             if isinstance(stage, Cued) and stage.cued_by(cues_before_feedback(self.plan)):
                 self._actions.reset(each)
-            elif rebased and each in self._actions.frozen:
+            elif "baseline" in kinds and each in self._actions.frozen:
                 self._actions.freeze(each, False)
             if isinstance(stage, Refittable) and stage.frozen:
                 self.inherited.append(f"the frozen '{each}'")
-            if (scorer := scorer_of(stage)) and scorer.zscore and not rebased:
-                self.inherited.append(f"the baseline of '{each}'")
+            if (scorer := scorer_of(stage)) and scorer.baseline:
+                if kinds[:1] != ["baseline"]:
+                    self.inherited += [f"the baseline of '{each}'"] * scorer.zscore
+                elif stranger and not scorer.from_config:
+                    self._actions.clear_baseline(each)
+
+    def begin(self, timestamp: float) -> None:
+        """After `prepare`."""
+        self._now, name = timestamp, self.settings.feedback
         self._reset_reward()
-        delay_s = self.engine.stage(name).layout.delay_s + self.engine.held_s(name)
-        sham = self._yoke is not None
-        self._announce("start", participant=self.participant, sham=sham, delay_s=delay_s)
+        layout, source = self.engine.stage(name).layout, self.engine.node(name).settings.source
+        scorer = scorer_of(self.engine.stage(source))
+        self._announce(
+            "start",
+            participant=self.participant,
+            sham=self._yoke is not None,
+            delay_s=layout.delay_s + self.engine.held_s(name),
+            unit="z" if scorer and scorer.zscore else layout.units[0],
+        )
         self._next()
 
     def _reset_reward(self) -> None:
@@ -143,7 +165,7 @@ class ProtocolRun:
         for name in untrained if before < HURRY_S <= self._waited_s else ():
             self._actions.refit(name, False)
         if self._waited_s >= GIVE_UP_S and untrained:
-            self._notes.report(
+            self._warn(
                 f"The run is paused, as {listing(untrained)} has too few unflagged trials for a "
                 "model. End it, and run it again."
             )
@@ -224,8 +246,11 @@ class ProtocolRun:
             self._actions.freeze(self.settings.feedback, held)
 
     def pause(self) -> None:
-        """A baseline begins anew afterwards."""
+        """A baseline begins anew afterwards, and so does a trial that is cut short."""
         self.state = "paused"
+        self.results[-1].pauses += 1
+        stages = self._learning.values()
+        self._interrupted = any(isinstance(each, Cued) and each.in_trial for each in stages)
         if self.period.kind == "baseline":
             self._leave_baseline(False)
         self._hold_threshold(True)
@@ -235,14 +260,30 @@ class ProtocolRun:
     def resume(self) -> None:
         self.state = "running"
         self._announce("resume")
-        self._enter()
+        cued = self._last_cue() if self._interrupted else None
+        if cued is None:
+            self._enter()
+            return
+        pauses = sum(each.pauses for each in self.results[cued:])
+        del self.results[cued:]
+        self._next()
+        self.results[-1].pauses = pauses
+
+    def _last_cue(self) -> int | None:
+        """The index of the block that began the present trial, if nothing but rest lies between."""
+        for index in reversed(range(len(self.results))):
+            if self.plan[index].kind != "rest":
+                break
+            if self.plan[index].marker:
+                return index
+        return None
 
     def end(self, cause: str = "ended by the operator") -> None:
         self._close_block(False)
         self._finish(cause)
 
     def _finish(self, cause: str) -> None:
-        self.state = "ended"
+        self.state, self.cause = "ended", cause
         self._hold_threshold(False)
         self._announce("end", cause=cause)
         self._show(kind="", text="This run is over. Thank you.")

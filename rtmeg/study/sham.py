@@ -21,10 +21,16 @@ SHORT_S = 0.1
 
 
 def gets_sham(seed: int, participant: str) -> bool:
-    """By the last number in the participant's code, so that `7` and `sub-07` are one person."""
+    """By the number in the participant's code, so that `7` and `sub-07` are one person."""
     if not (numbers := re.findall(r"[0-9]+", participant)):
         message = "must hold the participant's number, such as P07, which decides on sham feedback."
         raise RtmegError(message, "participant")
+    if len(set(map(int, numbers))) > 1:
+        raise RtmegError(
+            "holds several numbers, so it is unclear which is the participant's. Give that one "
+            "alone, such as P07, and the same on every day. The recording's name gets the date.",
+            "participant",
+        )
     group, place = divmod(int(numbers[-1]) - 1, GROUP)
     # A hash, since a generator's sequence may change with a library's version.
     lots = [hashlib.sha256(f"{seed}/{group}/{each}".encode()).digest() for each in range(GROUP)]

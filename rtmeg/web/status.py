@@ -151,6 +151,8 @@ class ProtocolStatus(Reply):
     remaining_s: float = 0
     """Of the last of the `results`, while that block runs."""
     results: list[BlockResult] = []
+    cause: str | None = None
+    """Why the run has ended: `complete`, or else what cut it short."""
 
 
 class Status(Reply):
@@ -229,7 +231,7 @@ def protocol_status(runtime: Runtime) -> ProtocolStatus | None:
     found = ProtocolStatus(state="idle", blocks=len(settings.plan), blinded=blinded, pages=pages)
     with runtime.lock:
         if run := runtime.protocol:
-            found.state, found.participant = run.state, run.participant
+            found.state, found.participant, found.cause = run.state, run.participant, run.cause
             found.remaining_s = run.remaining_s if run.active else 0
             found.results = [*run.results[:-1], run.results[-1].model_copy()]
     return found

@@ -28,7 +28,7 @@ WIDTH = 1 + len(SHOWN_COLUMNS)
 class NewRun(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
     participant: str = Field("", pattern=r"^([^./\\][^/\\]{0,63})?$")
-    """A code, such as `P07`. It names the recording, and its number decides on sham feedback."""
+    """A code, such as `P07`. It names the recording, and its one number decides on sham feedback."""
 
 
 class Drawn(BaseModel):
@@ -72,14 +72,15 @@ def participant_routes(runtime: Runtime) -> APIRouter:
         """Beside the status, these frames would show an operator whether they are sham."""
         sham = runtime.config.protocol and runtime.config.protocol.sham
         if sham and not hmac.compare_digest(x_display_key.encode(), sham.key.encode()):
-            raise HTTPException(403, "In a study with sham, open this page as /participant#KEY.")
+            raise HTTPException(403, "This screen is not set up yet. Please tell the operator.")
 
     guard = [Depends(admit)]
     router = APIRouter(prefix="/v1/participant", dependencies=guard, include_in_schema=False)
 
-    async def lines() -> AsyncIterator[str]:
+    async def lines(sound: bool) -> AsyncIterator[str]:
         new, board = asyncio.Event(), runtime.outputs.board
-        with board.watching(partial(asyncio.get_running_loop().call_soon_threadsafe, new.set)):
+        wake = partial(asyncio.get_running_loop().call_soon_threadsafe, new.set)
+        with board.watching(wake, sound):
             while not board.closed:
                 new.clear()
                 settings = runtime.config.protocol
@@ -90,8 +91,8 @@ def participant_routes(runtime: Runtime) -> APIRouter:
                         await new.wait()
 
     @router.get("/frames")
-    async def frames() -> Response:
-        return StreamingResponse(lines(), media_type="application/x-ndjson")
+    async def frames(x_sound: Annotated[str, Header()] = "on") -> Response:
+        return StreamingResponse(lines(x_sound == "on"), media_type="application/x-ndjson")
 
     @router.get("/clock")
     async def now() -> float:

@@ -99,14 +99,15 @@ def test_a_run_takes_its_baseline_freezes_pauses_and_is_reproduced(tmp_path, sta
         assert again.read(*span)[:, 0].mean() == pytest.approx(second["mean"], abs=0.001)
     assert sent[-1, 3] == earned
 
-    # The next run adapts anew, and one that is ended early keeps the old baseline.
+    # The next run adapts anew. The same person keeps the baseline until there is a new one.
+    assert service.start(participant="P07").is_success
+    assert not send(500)["streams"]["roi"]["frozen"]
+    assert service.post("protocol/end")["cause"] == "ended by the operator"
+    assert service.status()["streams"]["alpha"]["baseline"] == "ready"
     service.patch(input={"bads": service.names[:1]})
     service.post("streams/alpha/freeze")
     assert service.start(participant="P08").json()["results"][0]["block"] == 1
     service.warned("still has the frozen 'alpha'.")
-    assert not send(500)["streams"]["roi"]["frozen"]
-    assert service.post("protocol/end")["state"] == "ended"
-    assert service.status()["streams"]["alpha"]["baseline"] == "ready"
 
 
 @pytest.mark.slow

@@ -103,7 +103,8 @@ def test_a_real_and_a_sham_run_from_start_to_report(visit, tmp_path, browser):
     codes = {gets_sham(918273645, f"P{n}"): f"P{n}" for n in range(1, 5)}
     with warmed(tmp_path, PROTOCOL + SHAM.format(pilot.path), seed=1) as service:
         runs = {sham: conducted(service, visit, code) for sham, code in codes.items()}
-        assert service.http.get("/v1/participant/frames").status_code == 403
+        refused = service.http.get("/v1/participant/frames")
+        assert refused.status_code == 403 and "sham" not in refused.text
         service.patch(protocol={"blocks": [{"kind": "feedback", "duration_s": 10}]})
         for code in codes.values():
             reply = service.start(participant=code)
@@ -203,3 +204,44 @@ def test_the_dashboard_asks_before_it_discards_a_baseline(visit, tmp_path, stack
     press(page, "Save config")
     expect(page.locator("#saving output")).to_contain_text("Saved")
     assert "center_mm = [41, 0, 80]" in (tmp_path / "moved.toml").read_text()
+
+
+def test_the_operator_sees_the_true_state_of_a_run_and_of_the_participants_page(visit, tmp_path):
+    text = ("Imagine that you squeeze a soft ball, slowly and without moving at all. " * 4)[:246]
+    blocks = "[protocol]\nfeedback = 'reward'\n"
+    blocks += f"blocks = [{{ kind = 'baseline', duration_s = 99, text = '{text}' }}]"
+    with warmed(tmp_path, blocks) as service:
+        dashboard, screen = visit(service.url), visit(service.url, "/participant", beside=True)
+        screen.set_viewport_size({"width": 1280, "height": 800})
+        expect(screen.locator("#instruction")).to_have_text("Please wait.")
+        service.start(participant="P05")
+        service.warned("plays no tones")
+        service.send(300)
+        expect(screen.locator("#instruction")).to_have_text(text.strip())
+        box = screen.locator("#instruction").bounding_box()
+        assert box["y"] >= 0 and box["y"] + box["height"] <= 0.18 * 800
+        screen.click("#begin")
+        service.until(lambda status: not any("page" in each for each in status["warnings"]))
+        screen.reload()
+        service.warned("plays no tones")
+        screen.close()
+        service.warned("has been closed")
+        service.send(400)
+
+        dashboard.reload()
+        card = dashboard.locator("#protocol")
+        expect(card.get_by_label("Participant", exact=True)).to_have_value("P05")
+        expect(dashboard.locator("#operators")).not_to_contain_text("rewards")
+        service.post("protocol/end")
+        expect(card.locator(".pill")).to_have_text("ended early")
+        expect(card).to_contain_text(
+            "The run of P05 stopped in block 1 of 1: ended by the operator"
+        )
+        path = service.until(lambda status: not status["recording"]["active"])["recording"]["path"]
+        service.start(participant="P06")
+        expect(card.locator(".pill")).to_have_text("running")
+        expect(card.get_by_label("Participant", exact=True)).to_have_value("P06")
+        service.process.child.kill()
+        expect(card.locator(".pill.bad")).to_have_text("unknown")
+    page = Path(report(path)).read_text("utf-8")
+    assert "page played no tones for 0.3 s" in page and "page was closed for 0.4 s" in page

@@ -94,7 +94,7 @@ def live_service(recording: Recording) -> str:
 def _actions(recording: Recording) -> list[tuple[str, str]]:
     rows, config = [], None
     for event in (each for each in recording.events if each["event"] in REPEATED):
-        if event.get("by_protocol"):
+        if event.get("by_protocol") or event.get("earlier"):
             continue
         if event["event"] == "config":
             keys: list[str] = list(_keys(difference(config, event["config"]))) if config else []

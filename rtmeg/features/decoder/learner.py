@@ -12,7 +12,7 @@ import scipy
 
 from rtmeg.arrays import Array
 from rtmeg.core import filters
-from rtmeg.core.abilities import Arrays, Cued, Keeping, Refittable, Trainable, TrainingJob
+from rtmeg.core.abilities import PAUSE, Arrays, Cued, Keeping, Refittable, Trainable, TrainingJob
 from rtmeg.core.block import HEAD_MOVED, UNRELIABLE, Layout, SampleBlock
 from rtmeg.core.stage import Context, Report
 from rtmeg.core.temporal import TemporalStage, feature_layout
@@ -105,8 +105,14 @@ class DecoderStage(TemporalStage, Trainable, Cued, Keeping):
         self.frozen = self._loaded = True
 
     def mark(self, label: str, timestamp: float) -> None:
-        if not self._settings.trigger:
+        if label == PAUSE:
+            self._trials.withdraw()
+        elif not self._settings.trigger:
             self._cue(label, timestamp)
+
+    @property
+    def in_trial(self) -> bool:
+        return not self._settings.trigger and self._trials.waiting
 
     def triggered(self, layout: Layout, block: SampleBlock) -> None:
         if not (wanted := self._settings.trigger):

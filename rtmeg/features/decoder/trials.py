@@ -34,6 +34,14 @@ class Trials:
         """A trial without a `label` is cut, and not kept."""
         self._cues.append((timestamp, label))
 
+    @property
+    def waiting(self) -> bool:
+        return bool(self._cues)
+
+    def withdraw(self) -> None:
+        """Drop the cues whose trials are not yet over."""
+        self._cues.clear()
+
     def add(
         self, samples: Array, timestamps: Array, now: float
     ) -> list[tuple[float, Array | None]]:

@@ -9,7 +9,9 @@ const STALE_MS = 1300; // some scanners send one block a second
 const SILENT_MS = 4000;
 const SYNCHRONISE_MS = 30000;
 const DRIFT = 1e-4; // between the clocks of two machines
+const ROOM = 0.17; // of the height, for an instruction
 const TONE_S = 0.12;
+const RENEW = new Error("renew");
 const KEY = "rtmeg-display-key";
 
 // A study with sham has a key, which this browser keeps, and the address bar does not.
@@ -25,6 +27,8 @@ const gauge = $("#gauge");
 const painted = new MessageChannel();
 let [frame, shown, waiting, fresh, audio, offset] = [null, null, false, 0, null, null];
 let drawn = [];
+let connection = null;
+extraHeaders["X-Sound"] = "off";
 let [low, high, measured] = [-Infinity, Infinity, 0];
 
 function tone() {
@@ -37,11 +41,24 @@ function tone() {
   oscillator.stop(audio.currentTime + TONE_S);
 }
 
+/** Shrink a long instruction until it has room. */
+function fit(instruction) {
+  const key = `${innerWidth} ${innerHeight} ${instruction.textContent}`;
+  if (instruction.dataset.fitted === key) return;
+  instruction.dataset.fitted = key;
+  for (let size = 1; size > 0.3; size *= 0.9) {
+    instruction.style.fontSize = `${size}em`;
+    if (instruction.offsetHeight <= ROOM * innerHeight) break;
+  }
+}
+window.addEventListener("resize", () => fit($("#instruction")));
+
 function draw() {
   waiting = false;
   const { state, kind, text, block, level, success, rewards, held, timestamp } = frame;
   const feeding = kind === "feedback";
   setText($("#instruction"), state === "idle" ? text || "Please wait." : text);
+  fit($("#instruction"));
   setText($("#points"), feeding || rewards ? `${rewards} ${rewards === 1 ? "point" : "points"}` : "");
   [gauge.hidden, $("#cross").hidden] = [!feeding, feeding || !kind];
   gauge.className = [frame.display, success && "success", held && "held"].filter(Boolean).join(" ");
@@ -85,8 +102,8 @@ function keepSynchronised(pause) {
 }
 
 async function listen() {
-  await synchronise();
-  const connection = new AbortController();
+  if (!frame || frame.state === "idle") await synchronise();
+  connection = new AbortController();
   const response = await send("GET", "/v1/participant/frames", undefined, connection.signal);
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   for (let rest = ""; ; ) {
@@ -109,7 +126,11 @@ keepSynchronised(RETRY_MS);
 
 // Browsers allow both only after a click.
 $("#begin").onclick = () => {
-  audio ??= new AudioContext({ latencyHint: "interactive" });
+  if (!audio) {
+    audio = new AudioContext({ latencyHint: "interactive" });
+    extraHeaders["X-Sound"] = "on";
+    connection?.abort(RENEW); // the next one tells the service
+  }
   $("#begin").hidden = true;
   document.documentElement.requestFullscreen?.().catch(() => {});
 };
@@ -117,6 +138,10 @@ document.onfullscreenchange = () => ($("#begin").hidden = Boolean(document.fulls
 
 for (;;) {
   const text = await listen().catch((error) => (error.status === 403 ? error.message : ""));
+  if (connection?.signal.reason === RENEW) {
+    connection = null;
+    continue;
+  }
   receive({ state: "idle", kind: "", text, level: 0.5, rewards: 0 });
   await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
 }

@@ -3,7 +3,7 @@
 import { post } from "../api.js";
 import { $, changed, el, setText } from "../dom.js";
 import { duration, number } from "../format.js";
-import { subscribe } from "../store.js";
+import { store, subscribe } from "../store.js";
 import { act } from "./action.js";
 
 const row = (...children) => el("div", { className: "row" }, ...children);
@@ -27,7 +27,8 @@ function frame(name, method) {
   return { root, button, show, files };
 }
 
-function factsOf(stream) {
+/** A run counts the rewards of its feedback blocks alone, and the protocol's card shows those. */
+function factsOf(stream, inRun) {
   const trials = Object.entries(stream.trials ?? {}).map(([label, count]) => `${count} ${label}`);
   const parts = [
     stream.operator_age_s !== null && `fit ${stream.operator_age_s.toFixed(1)} s old`,
@@ -38,7 +39,7 @@ function factsOf(stream) {
     stream.skipped_trials && `${stream.skipped_trials} skipped`,
     stream.accuracy !== null && `${Math.round(100 * stream.accuracy)} % right in cross-validation`,
     stream.threshold !== null && `threshold ${number(stream.threshold)}`,
-    stream.rewards !== null && `${stream.rewards} rewards`,
+    stream.rewards !== null && !inRun && `${stream.rewards} rewards`,
     stream.pulses !== null && `${stream.pulses} pulses`,
     stream.pulse_phase_deg !== null && `at ${Math.round(stream.pulse_phase_deg)}° ± ${Math.round(stream.pulse_spread_deg)}°`,
     stream.late_pulses && `${stream.late_pulses} left out as late`,
@@ -46,7 +47,7 @@ function factsOf(stream) {
   return parts.filter(Boolean).join(", ");
 }
 
-function operator({ root, button, show, files }, first) {
+function operator({ root, button, show, files }, first, name) {
   const [freeze, thaw] = [button("Freeze", "freeze"), button("Thaw", "thaw")];
   const [buttons, facts] = [row(freeze, thaw), el("p", { className: "muted" })];
   root.append(facts, buttons);
@@ -69,7 +70,7 @@ function operator({ root, button, show, files }, first) {
     else if (stream.warming_up) show(0, stream.trials ? "no model yet" : "warming up", "warn");
     else if (stream.frozen) show(0, "frozen", "warn");
     else show(0, "adapting", "good");
-    setText(facts, factsOf(stream));
+    setText(facts, factsOf(stream, store.status.protocol?.results.length && store.config.protocol?.feedback === name));
   };
 }
 
@@ -101,7 +102,7 @@ function own({ root }) {
 function card(name, stream) {
   const parts = frame(name, stream.method);
   const updates = [
-    stream.adaptive && operator(parts, stream),
+    stream.adaptive && operator(parts, stream, name),
     stream.baseline && baseline(parts),
     ownFigures(stream).length && own(parts),
   ].filter(Boolean);

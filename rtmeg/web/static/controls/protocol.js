@@ -18,20 +18,27 @@ export function mountProtocol() {
   resume.onclick = () => act(root, () => post("protocol/resume"));
   end.onclick = () => confirm("End this run now?") && act(root, () => post("protocol/end"));
 
-  subscribe(({ status }) => {
+  subscribe(({ status, online }) => {
     root.hidden = !status?.protocol;
     if (root.hidden) return;
-    const { state, blocks, blinded, pages, remaining_s, results } = status.protocol;
-    const active = state === "running" || state === "paused";
-    setText(pill, state);
-    pill.className = `pill right ${TONES[state] ?? ""}`;
+    const { state, blocks, blinded, pages, remaining_s, results, cause, participant: code } = status.protocol;
+    const [active, early] = [state === "running" || state === "paused", Boolean(cause) && cause !== "complete"];
+    setText(pill, !online ? "unknown" : early ? "ended early" : state);
+    pill.className = `pill right ${!online ? "bad" : early ? "warn" : (TONES[state] ?? "")}`;
     [start.hidden, participant.disabled, end.hidden] = [active, active, !active];
     [pause.hidden, resume.hidden] = [state !== "running", state !== "paused"];
+    if (active) participant.value = code;
     $("a", root).hidden = blinded;
-    const last = results.at(-1);
+    const [last, rewards] = [results.at(-1), results.reduce((sum, each) => sum + each.rewards, 0)];
+    const run = code ? `The run of ${code}` : "The run";
     const parts = [
-      active ? `Block ${last.block} of ${blocks}: ${last.kind}, ${Math.ceil(remaining_s)} s left.` : `${blocks} blocks.`,
-      !pages && "The participant's page is not open.",
+      !online && "The service does not answer. This is the last that it told.",
+      !last && `${blocks} blocks.`,
+      active && `Block ${last.block} of ${blocks}: ${last.kind}, ${Math.ceil(remaining_s)} s left.`,
+      early && `${run} stopped in block ${last.block} of ${blocks}: ${cause}.`,
+      cause === "complete" && `${run} is complete.`,
+      last && `${rewards} ${rewards === 1 ? "reward" : "rewards"} in all.`,
+      !pages && `The participant's page is not open${blinded ? ", or lacks its key (/participant#KEY)" : ""}.`,
       blinded && "The feedback may be sham; you see the real values.",
     ];
     setText(now, parts.filter(Boolean).join(" "));
