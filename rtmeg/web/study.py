@@ -28,7 +28,7 @@ WIDTH = 1 + len(SHOWN_COLUMNS)
 class NewRun(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
     participant: str = Field("", pattern=r"^([^./\\][^/\\]{0,63})?$")
-    """A code, such as `P07`. It names the recording, and its one number decides on sham feedback."""
+    """A code, such as `P07`. It names the recording, and its number decides on sham feedback."""
 
 
 class Drawn(BaseModel):

@@ -236,6 +236,6 @@ def test_a_destination_is_that_of_mne_and_stands_in_the_header(tmp_path):
 def test_clean_takes_the_coils_out_and_follows_the_head():
     head = sinking()
     raw = head.scene.raw(head.signal + head.coils() + head.scene.implant(60))
-    out = offline.clean(raw, {"head": HEAD | {"tracking": "chpi"}})
+    out = offline.clean(raw, {"head": HEAD | {"tracking": "chpi"}, "clean": {"remove_coils": True}})
     assert {*out.annotations.description[out.annotations.onset > 0.2]} == {"head_moved"}
     assert head.scene.size(centred((out.get_data().T - head.signal)[1000:])) < 0.8
