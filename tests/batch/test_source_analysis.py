@@ -79,8 +79,13 @@ def test_after_the_export_of_a_recorded_stream(tmp_path):
     streams = {"raw": raw, "clean": offline.process(raw, DSSP)["out"].del_proj()}
     with contextlib.closing(XdfWriter(tmp_path / "run.xdf")) as writer:
         events = Description("events", 0, ("events",), ("marker",), ("",), "string")
-        config = {"event": "config", "config": {"streams": {}}}
-        writer.text(writer.track(events, "Markers"), json.dumps(config), 0)
+        log, marks = writer.track(events, "Markers"), streams["clean"].annotations
+        writer.text(log, json.dumps({"event": "config", "config": {"streams": {}}}), 0)
+        ends = (marks.onset + marks.duration).round(3)
+        for at in np.union1d(marks.onset.round(3), ends):  # the flags, as the service notes them
+            up = marks.description[(marks.onset.round(3) <= at) & (at < ends)]
+            flags = [str(each) for each in up if not each.startswith("BAD_")]
+            writer.text(log, json.dumps({"event": "flags", "stream": "clean", "flags": flags}), at)
         for name, each in streams.items():
             track = writer.track(Description.of_info(name, each.info), "MEG")
             writer.samples(track, each.get_data().T, raw.times)
@@ -88,9 +93,7 @@ def test_after_the_export_of_a_recorded_stream(tmp_path):
         writer.finish()
     done = rtmeg("export", "run.xdf", "--out", ".", cwd=tmp_path)
     assert "come with projectors" in done.stdout, done.stderr
-    out = mne.io.read_raw_fif(tmp_path / "clean_raw.fif").set_annotations(
-        streams["clean"].annotations
-    )
+    out = mne.io.read_raw_fif(tmp_path / "clean_raw.fif")
     assert all((passed := as_without_interference("opm", out)).values()), passed
 
 
