@@ -174,4 +174,4 @@ def test_the_report_tells_of_the_live_service(study, tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert re.search(r"A block usually took \d+\.\d ms", page)
     assert "<td>4.0</td><td>Froze rois</td>" in page and "streams.slow.lowpass_hz" in page
-    assert "<td>alpha: no_baseline</td><td>1</td><td>4.00</td>" in page
+    assert "<td>no_baseline (alpha)</td><td>1</td><td>4.00</td>" in page

@@ -45,7 +45,8 @@ def _live_lanes(found: Findings) -> Lanes:
     flagged: dict[str, list[Annotation]] = {
         name: flags.finish(found.count) for name, flags in streams.items()
     }
-    inherited = {each.text for each in flagged.pop(found.recording.description.name, ())}
+    of_input = flagged.get(found.recording.description.name, ())
+    inherited = {each.text for each in of_input} & set(found.lanes)
     lanes = by_text(a for own in flagged.values() for a in own if a.text not in inherited)
 
     def holders(flag: str) -> list[str]:

@@ -15,7 +15,7 @@ REACH, MOST_S = 2.0, 5.0
 def circular(phases_deg: Array) -> tuple[float, float]:
     """The mean from 0 to 360 and the circular standard deviation, in degrees."""
     mean = np.exp(1j * np.radians(phases_deg)).mean()
-    spread = np.sqrt(-2 * np.log(np.clip(abs(mean), 1e-9, 1)))
+    spread = np.sqrt(2 * np.log(1 / np.clip(abs(mean), 1e-9, 1)))
     return float(np.degrees(np.angle(mean)) % 360), float(np.degrees(spread))
 
 
