@@ -80,7 +80,7 @@ class Run:
         self._stepper = Stepper(self.engine)
         self.trajectory = Trajectory(self._stepper)
         self.replay = Replay(recording if replay else replace(recording, events=()), self.engine)
-        self._unpiloted = bool(config.protocol) and self.replay.acts
+        self._unpiloted = bool(config.protocol) and self.replay.acts and not self.replay.has_run
         self.pilot = Pilot(self.engine) if config.protocol and not self.replay.acts else None
         self._stack = contextlib.ExitStack()
         self._stack.callback(self.engine.close)
@@ -245,7 +245,7 @@ class Run:
             *self._warnings.texts(),
             *self.replay.warnings,
             *(self.pilot.warnings() if self.pilot else ()),
-            *[UNPILOTED] * (self._unpiloted and not self.replay.has_run),
+            *[UNPILOTED] * self._unpiloted,
             *dict.fromkeys(self._companions.warnings),
         ]
 

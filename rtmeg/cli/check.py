@@ -113,12 +113,9 @@ def run_check(path: Path, picture: Path | None, overwrite: bool) -> None:
     if config.head.tracking != "off":
         print(f"Head tracking: {config.head.tracking}")
     if engine.firing:
-        port = (
-            f"go to {config.publish.serial}, which only `serve` opens"
-            if config.publish.serial
-            else ""
-        )
-        print(f"The pulses of {listing(list(engine.firing))} {port or 'go to no serial port'}")
+        port = config.publish.serial
+        goal = f"{port}, which only `serve` opens" if port else "no serial port"
+        print(f"The pulses of {listing(list(engine.firing))} go to {goal}")
     elif config.publish.serial:
         warnings.append("publish.serial is set, but no trigger stream sends anything to it.")
     if config.clean.sss:

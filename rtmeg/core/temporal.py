@@ -12,7 +12,7 @@ from rtmeg.core import filters
 from rtmeg.core.abilities import Amending
 from rtmeg.core.block import GAP, UNRELIABLE, WARMING_UP, Layout, SampleBlock
 from rtmeg.core.stage import Context, Stage
-from rtmeg.errors import RateError
+from rtmeg.errors import RateError, RtmegError, suggest
 
 SETTLING = 3.0
 """A filter has forgotten its input after about this many times its delay."""
@@ -88,6 +88,15 @@ def power_gain(stages: Sequence[Stage]) -> Callable[[Array], Array]:
     """That of all the filters among `stages`, as a function of the frequencies."""
     responses = [each.response for each in stages if isinstance(each, LinearStage)]
     return lambda freqs: np.prod([np.ones(len(freqs)), *(abs(f(freqs)) ** 2 for f in responses)], 0)
+
+
+def one_channel(wanted: str | None, channels: Sequence[str], source: str) -> str:
+    """The one that a `channel` key names in the stream `source`, or else its only one."""
+    name = wanted or (channels[0] if len(channels) == 1 else "")
+    if name not in channels:
+        cause = f"'{source}' has no channel '{name}'." if name else "is needed."
+        raise RtmegError(f"{cause} {suggest(name, channels)}", "channel")
+    return name
 
 
 def feature_layout(layout: Layout, channels: Sequence[str], units: Sequence[str]) -> Layout:

@@ -14,8 +14,8 @@ from rtmeg.core import filters
 from rtmeg.core.abilities import Refittable, Resettable
 from rtmeg.core.block import SampleBlock
 from rtmeg.core.stage import Context, Method, Report
-from rtmeg.core.temporal import feature_layout
-from rtmeg.errors import RtmegError, suggest
+from rtmeg.core.temporal import feature_layout, one_channel
+from rtmeg.errors import RtmegError
 from rtmeg.study.baseline_values import BaselineValues
 from rtmeg.study.frames import REWARD_CHANNELS
 
@@ -77,10 +77,7 @@ class RewardStage(Refittable, Resettable):
         source, self._settings = context.source, settings
         if source.kind != "feature":
             raise RtmegError("must be a feature, such as an envelope. Read from one.", "from")
-        name = settings.channel or (source.channels[0] if len(source.channels) == 1 else "")
-        if name not in source.channels:
-            cause = f"'{settings.source}' has no channel '{name}'." if name else "is needed."
-            raise RtmegError(f"{cause} {suggest(name, source.channels)}", "channel")
+        name = one_channel(settings.channel, source.channels, settings.source)
         self._column, self._sign = (
             source.channels.index(name),
             1 if settings.direction == "up" else -1,
@@ -94,8 +91,8 @@ class RewardStage(Refittable, Resettable):
             maxlen=round(settings.window_s * source.sfreq / self._tick)
         )
         lacking_s = max(0, STEADY_S - source.delay_s)
-        self.smoothing_s = lacking_s if settings.smoothing_s is None else settings.smoothing_s
-        sos = filters.exponential(self.smoothing_s, source.sfreq, 2)
+        smoothing_s = lacking_s if settings.smoothing_s is None else settings.smoothing_s
+        sos = filters.exponential(smoothing_s, source.sfreq, 2)
         self._smoother = filters.Running(sos)
         self._baseline: BaselineValues | None = None
         if settings.rule == "baseline":

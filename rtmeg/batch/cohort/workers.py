@@ -80,7 +80,6 @@ def _work(job: CleanJob, ledger: Ledger, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and decides
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     try:
-        job.out.parent.mkdir(parents=True, exist_ok=True)
         with one_thread(), Staging(job.options.overwrite) as staging:
             staging.claim(*ledger.incomplete(job), replaceable=True)
             with job.done(staging, pipe.send) as outcome:

@@ -1,6 +1,7 @@
 """The sections on what cleaning took away, and on what that costs the brain's signal."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ BRAINLIKE = 0.9
 class RemovalAudit:
     def __init__(self, findings: Findings, cleaning: Cleaning) -> None:
         self._findings, self._cleaning, self._sources = findings, cleaning, BrainSources(cleaning)
+        self._field = cache(self._peak_field)  # the table and the picture both need it
 
     def sections(self) -> list[str]:
         return [self._bursts(), self._transients(), self._components(), self._survival()]
@@ -89,7 +91,7 @@ class RemovalAudit:
         cleaning = self._cleaning
         return np.asarray(cleaning.read_screened(start, stop) - cleaning.read_kept(start, stop))
 
-    def _field(self, removal: Removal) -> Array:
+    def _peak_field(self, removal: Removal) -> Array:
         """What was removed at its peak, without the slow swell of an implant."""
         found, noise = self._findings, self._sources.head.sensors.noise
         span = removal.peak_s - PEAK_S, 2 * PEAK_S

@@ -24,6 +24,15 @@ from rtmeg.geometry.sensors import normalise
 from rtmeg.quality.finite import FiniteHold
 
 
+def refuse_unreadable(text: str, key: str) -> None:
+    """For a validator of the formula under `key`."""
+    try:
+        if not references(parse(text)):
+            raise FormulaError("reads no channel. Name one as STREAM.CHANNEL.")
+    except FormulaError as error:
+        raise problem(key, str(error)) from None
+
+
 class Formula(Stream):
     """Arithmetic on the channels of other streams, sample by sample."""
 
@@ -39,11 +48,7 @@ class Formula(Stream):
     @model_validator(mode="after")
     def _readable(self) -> Self:
         for name, text in self.channels.items():
-            try:
-                if not references(parse(text)):
-                    raise FormulaError("reads no channel. Name one as STREAM.CHANNEL.")
-            except FormulaError as error:
-                raise problem(f"channels.{name}", str(error)) from None
+            refuse_unreadable(text, f"channels.{name}")
         return self
 
     def joins(self) -> tuple[str, ...]:

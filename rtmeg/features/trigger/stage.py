@@ -9,16 +9,15 @@ from pydantic import Field, model_validator
 
 from rtmeg import limits
 from rtmeg.arrays import Array
-from rtmeg.config.base import Text, problem
+from rtmeg.config.base import Text
 from rtmeg.config.stream import Band
 from rtmeg.core.abilities import Firing, Pulse, Refittable
 from rtmeg.core.block import SampleBlock
 from rtmeg.core.stage import Context, Method, Report
-from rtmeg.core.temporal import feature_layout
-from rtmeg.errors import RtmegError, suggest
+from rtmeg.core.temporal import feature_layout, one_channel
 from rtmeg.features.envelope.analytic import AnalyticStage, undelayed
-from rtmeg.features.formula.expression import FormulaError, Reference, evaluate, parse, references
-from rtmeg.features.formula.stage import column_of
+from rtmeg.features.formula.expression import Reference, evaluate, parse, references
+from rtmeg.features.formula.stage import column_of, refuse_unreadable
 from rtmeg.features.trigger.hindsight import Hindsight, circular
 
 TICK_S, LEAST_S = 0.05, 2.0
@@ -57,11 +56,8 @@ class Trigger(Band):
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
-        try:
-            if self.when is not None and not references(parse(self.when)):
-                raise FormulaError("reads no channel. Name one as STREAM.CHANNEL.")
-        except FormulaError as error:
-            raise problem("when", str(error)) from None
+        if self.when is not None:
+            refuse_unreadable(self.when, "when")
         return self
 
     def joins(self) -> tuple[str, ...]:
@@ -184,11 +180,7 @@ def _rhythm(settings: Trigger, channels: tuple[str, ...]) -> int:
     """The column of its channel, in the stream that it reads or in those that it joins."""
     prefix = f"{settings.source}." if settings.when else ""
     own = [name.removeprefix(prefix) for name in channels if name.startswith(prefix)]
-    name = settings.channel or (own[0] if len(own) == 1 else "")
-    if name not in own:
-        cause = f"'{settings.source}' has no channel '{name}'." if name else "is needed."
-        raise RtmegError(f"{cause} {suggest(name, own)}", "channel")
-    return channels.index(prefix + name)
+    return channels.index(prefix + one_channel(settings.channel, own, settings.source))
 
 
 METHOD = Method(Trigger, TriggerStage, TriggerReport)

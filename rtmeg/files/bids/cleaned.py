@@ -13,13 +13,13 @@ from rtmeg.core.annotations import Annotation
 from rtmeg.errors import RtmegError
 from rtmeg.files.atomic import Staging
 from rtmeg.files.bids import scanner, shared, sidecars
-from rtmeg.files.bids.edited import EditedLines, EditedTable, as_json, read_json
-from rtmeg.files.bids.naming import beside, existing_parts
+from rtmeg.files.bids.dataset import save_run
+from rtmeg.files.bids.edited import EditedTable, as_json, read_json
+from rtmeg.files.bids.naming import beside
 from rtmeg.files.bids.source import DESCRIPTION, SourceRun, is_dataset
 from rtmeg.files.bids.texts import MISSING, tabular
 from rtmeg.files.fif import FifContent
 from rtmeg.files.recording import of_raw
-from rtmeg.geometry.files import read_raw
 
 SIDECARS = ("meg.json", "channels.tsv")
 SOURCE = "raw"
@@ -55,17 +55,11 @@ def refuse_place(root: Path, out: Path) -> None:
 
 def write_root(root: Path, out: Path, runs: Iterable[SourceRun]) -> list[str]:
     """Give the dataset at `out` the shared files that it lacks. Returns the warnings."""
-    description = {
-        "Name": "rtmeg clean",
-        "BIDSVersion": shared.BIDS_VERSION,
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "rtmeg", "Version": __version__}],
-    }
-    description |= (earlier := read_json(out / DESCRIPTION))
+    earlier = read_json(out / DESCRIPTION)
+    description = shared.description("rtmeg clean", derived=True) | earlier
     links = {SOURCE: Path(os.path.relpath(root.resolve(), out.resolve())).as_posix()}
     description["DatasetLinks"] = links | earlier.get("DatasetLinks", {})
-    ignored, table = EditedLines(out / ".bidsignore"), shared.participants(out, derived=True)
-    ignored.lines += [each for each in UNNAMED_IN_BIDS if each not in ignored.lines]
+    table = shared.participants(out, derived=True)
     with Staging() as staging:
         if description != earlier:
             staging.write(out / DESCRIPTION, as_json(description))
@@ -76,7 +70,7 @@ def write_root(root: Path, out: Path, runs: Iterable[SourceRun]) -> list[str]:
             table.add(folder.parts[0], {})
             if (own := run.sidecar("coordsystem.json")) and not (out / folder / own.name).exists():
                 staging.write(out / folder / own.name, own.read_bytes())
-        return ignored.save(staging) + table.save(staging)
+        return shared.ignore(staging, out, UNNAMED_IN_BIDS) + table.save(staging)
 
 
 def write_run(
@@ -86,10 +80,7 @@ def write_run(
     given = set(of_raw(run.read()).annotations)
     added = [each for each in content.annotations if each not in given]
     content, warnings = tabular(content)
-    content.save(staging, path, anonymize, bids=True)
-    for earlier in existing_parts(path):
-        staging.remove(earlier)
-    raw = read_raw(existing_parts(staging.path(path))[0])
+    raw = save_run(staging, path, content, anonymize)
     settings = {k: v for k, v in _settings(run, raw).items() if not (anonymize and k in TELLING)}
     staging.write(beside(path, "meg.json"), as_json(settings | {"Description": about}))
     staging.write(beside(path, "channels.tsv"), _channels(run, raw.info))
@@ -132,7 +123,7 @@ def _rows(path: Path, key: str) -> tuple[list[str], list[dict[str, str]]]:
 
 def _table(columns: Sequence[str], rows: Iterable[dict[str, str]]) -> str:
     cells = ([row.get(key) or MISSING for key in columns] for row in rows)
-    return "".join("\t".join(row) + "\n" for row in (columns, *cells))
+    return sidecars.table([columns, *cells])
 
 
 def _channels(run: SourceRun, info: mne.Info) -> str:

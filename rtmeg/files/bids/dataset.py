@@ -72,7 +72,7 @@ class Dataset:
     def write_input(self, staging: Staging, content: FifContent, tracked: bool) -> list[str]:
         triggers = trigger_annotations(content.info, content.read, content.n_samples, self._choice)
         content, warnings = tabular(replace(content, annotations=[*content.annotations, *triggers]))
-        raw = self._save(staging, self.input, content)
+        raw = save_run(staging, self.input, content, self._anonymize)
         saved = parts(raw)
         self._parts = [each.name for each in saved] if len(saved) > 1 else [self.input.name]
         self._describe(staging, self.input, raw, sidecars.localisation(raw, tracked))
@@ -91,7 +91,7 @@ class Dataset:
     ) -> list[str]:
         content, warnings = tabular(content)
         about = {"Description": f"The stream '{name}', as rtmeg computed it during the recording."}
-        self._describe(staging, path, self._save(staging, path, content), about)
+        self._describe(staging, path, save_run(staging, path, content, self._anonymize), about)
         return warnings
 
     def write_shared(self, staging: Staging) -> list[str]:
@@ -125,13 +125,6 @@ class Dataset:
         except OSError as error:
             raise refusal(folder, error) from error
 
-    def _save(self, staging: Staging, path: Path, content: FifContent) -> mne.io.BaseRaw:
-        """Returns the recording as it was saved."""
-        content.save(staging, path, self._anonymize, bids=True)
-        for earlier in existing_parts(path):
-            staging.remove(earlier)
-        return read_raw(existing_parts(staging.path(path))[0])
-
     def _describe(
         self, staging: Staging, path: Path, raw: mne.io.BaseRaw, further: dict[str, Any]
     ) -> None:
@@ -154,6 +147,14 @@ class Dataset:
         if self._anonymize or existing_parts(self.input) or old != new:
             table.replace(old, new, cells)
         return table.save(staging)
+
+
+def save_run(staging: Staging, path: Path, content: FifContent, anonymize: bool) -> mne.io.BaseRaw:
+    """In place of all earlier parts. Returns the recording as it was saved."""
+    content.save(staging, path, anonymize, bids=True)
+    for earlier in existing_parts(path):
+        staging.remove(earlier)
+    return read_raw(existing_parts(staging.path(path))[0])
 
 
 def _names_day(label: str, date: datetime) -> bool:

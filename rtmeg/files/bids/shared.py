@@ -1,5 +1,6 @@
 """The files that all runs of a dataset share. Whatever they hold already stays."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -51,16 +52,28 @@ def scans(names: RunNames) -> EditedTable:
     return EditedTable(names.scans, ["filename", "acq_time"])
 
 
-def complete_root(staging: Staging, names: RunNames, derived: bool) -> list[str]:
-    """Give the top folder what it lacks, and list the subject. Returns the warnings."""
-    root, table = names.root, participants(names.root, derived)
-    description = {
-        "Name": "rtmeg" if derived else root.resolve().name,
+def description(name: str, derived: bool) -> dict[str, Any]:
+    """The content of `dataset_description.json`."""
+    return {
+        "Name": name,
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative" if derived else "raw",
         "GeneratedBy": [{"Name": "rtmeg", "Version": __version__}],
     }
-    _create(staging, root / "dataset_description.json", as_json(description))
+
+
+def ignore(staging: Staging, root: Path, patterns: Iterable[str]) -> list[str]:
+    """Add those that `.bidsignore` lacks. Returns the warnings."""
+    ignored = EditedLines(root / ".bidsignore")
+    ignored.lines += [each for each in patterns if each not in ignored.lines]
+    return ignored.save(staging)
+
+
+def complete_root(staging: Staging, names: RunNames, derived: bool) -> list[str]:
+    """Give the top folder what it lacks, and list the subject. Returns the warnings."""
+    root, table = names.root, participants(names.root, derived)
+    name = "rtmeg" if derived else root.resolve().name
+    _create(staging, root / "dataset_description.json", as_json(description(name, derived)))
     if not any(root.glob("README*")):
         _create(staging, root / "README", DERIVED_README if derived else RAW_README)
     if table.new and not derived:
@@ -68,12 +81,7 @@ def complete_root(staging: Staging, names: RunNames, derived: bool) -> list[str]
     others = sorted(each.name for each in root.glob("sub-*") if each.is_dir()) if table.new else []
     for subject in (*others, names.subject):
         table.add(subject, {})
-    warnings = table.save(staging)
-    if derived:
-        ignored = EditedLines(root / ".bidsignore")
-        ignored.lines += [each for each in UNNAMED_IN_BIDS if each not in ignored.lines]
-        warnings += ignored.save(staging)
-    return warnings
+    return table.save(staging) + (ignore(staging, root, UNNAMED_IN_BIDS) if derived else [])
 
 
 def share_coordinates(staging: Staging, path: Path, own: dict[str, Any]) -> list[str]:

@@ -97,7 +97,7 @@ def channels(info: mne.Info) -> str:
         )
         for name, kind, ch in zip(info.ch_names, _types(info), info["chs"], strict=True)
     ]
-    return _table([(*header, "status", "status_description"), *rows])
+    return table([(*header, "status", "status_description"), *rows])
 
 
 def events(annotations: Sequence[Annotation], sfreq: float) -> tuple[str, dict[str, Any]]:
@@ -113,7 +113,7 @@ def events(annotations: Sequence[Annotation], sfreq: float) -> tuple[str, dict[s
         )
     width = len(EVENT_COLUMNS) - all(row[-1] == MISSING for row in rows)
     columns = dict(list(EVENT_COLUMNS.items())[:width])
-    return _table([columns, *(row[:width] for row in rows)]), columns
+    return table([columns, *(row[:width] for row in rows)]), columns
 
 
 def _types(info: mne.Info) -> list[str]:
@@ -126,5 +126,5 @@ def _types(info: mne.Info) -> list[str]:
     return types
 
 
-def _table(rows: Iterable[Iterable[object]]) -> str:
+def table(rows: Iterable[Iterable[object]]) -> str:
     return "".join("\t".join(map(str, row)) + "\n" for row in rows)
