@@ -28,7 +28,7 @@ class LeverageTest:
 
 def jerks(changes: Array, basis: TrackingBasis) -> Array:
     """Which of these `changes` (n, channels) of the cleaned samples look like metal that jerks."""
-    seen = changes @ basis.filters
+    seen = basis.seen(changes)
     found: Array = (seen * seen) @ basis.weights > c.JERK_RATIO * basis.weights.sum()
     if found.any():
         size = np.sqrt(c.JERK_NOISE)

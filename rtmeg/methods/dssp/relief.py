@@ -25,7 +25,7 @@ class Relief:
         level = inputs[:before].mean(0)
         self._offset = outputs[:before].mean(0) - level
         self._tracker, self._sfreq = SubspaceTracker(basis, level, sfreq), sfreq
-        self._tracker(inputs)
+        self._tracker.catch_up(inputs)
         self._good, self._calm = basis.good, 0.0
         self.alarmed_s = alarmed_s
         """For how long there has been an alarm, in all."""
