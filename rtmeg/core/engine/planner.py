@@ -60,8 +60,9 @@ class Planner:
         if not hasty:
             self._diagnosed = now
         self.owe()
-        patience_s = self._schedule.patience_s(now, not (alarmed or forced or wanted_s < math.inf))
-        keep_s = min(_keep_s(settings), patience_s)
+        if alarmed or forced or wanted_s < math.inf:
+            self._schedule.disturbed(now)
+        keep_s = min(_keep_s(settings), self._schedule.patience_s(now))
         job = make(tree, skip_diagnosis=hasty, keep_s=keep_s)
         for each in self._refittable:
             each.owed, each.forced, each.forgetful = (each.forced, each.forgetful), False, False

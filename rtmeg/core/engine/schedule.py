@@ -31,10 +31,11 @@ class Schedule:
         self._step = FIRST_FIT_S if urgent else min(2 * self._step, 1e6)
         self._last = self._followed = now
 
-    def patience_s(self, now: float, calm: bool) -> float:
+    def disturbed(self, now: float) -> None:
+        self._calm_since = now
+
+    def patience_s(self, now: float) -> float:
         """The age up to which a fit may stay: half the time of calm before it was made."""
-        if not calm:
-            self._calm_since = now
         return (now - self._calm_since) / 3
 
     def may_follow(self, now: float) -> bool:
