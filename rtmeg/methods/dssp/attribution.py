@@ -125,23 +125,10 @@ def _least_product(first: Array, second: Array) -> tuple[float, Array]:
     """
     a, b = (np.maximum(np.linalg.eigvalsh(each)[[0, -1]], 1e-150) for each in (first, second))
     factors = np.geomspace(b[0] / a[1], b[1] / a[0], c.SEARCH_STEPS)[:, None, None]
-    trials = _lowest(factors * first + second)
+    trials = np.linalg.eigh(factors * first + second)[1][..., 0]
     best = trials[np.argmin(np.vecdot(trials @ first, trials) * np.vecdot(trials @ second, trials))]
     for _ in range(2):
         best = np.linalg.eigh(first / (best @ first @ best) + second / (best @ second @ best))[1][
             :, 0
         ]
     return float((best @ first @ best) * (best @ second @ best)), best
-
-
-def _lowest(positive: Array) -> Array:
-    """Nearly the lowest eigenvector of each matrix (k, r, r), in a third of the time of `eigh`.
-
-    It is all that is left in a high power of the inverse.
-    """
-    power = np.linalg.inv(positive)
-    for _ in range(c.SQUARINGS):
-        power /= np.trace(power, axis1=1, axis2=2)[:, None, None]
-        power = power @ power
-    rows = power[np.arange(len(power)), np.diagonal(power, 0, 1, 2).argmax(1)]
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))

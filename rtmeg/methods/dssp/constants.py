@@ -83,8 +83,6 @@ DIPOLE_SHARE, DIPOLE_RATIO = 0.95, 6.0
 ratio is low, as the course that fits best takes in some of the weak components."""
 SEARCH_STEPS = 12
 """About one for each factor of ten in the components' power."""
-SQUARINGS = 5
-"""An eigenvector whose value is a tenth above the lowest keeps a twentieth of its weight."""
 BRAIN_BAND_HZ = np.array([1, 50, np.inf])
 """No strong source in the brain has most of its power above the second of these. Below the first,
 a wire that moves with the breath would pass for one."""
