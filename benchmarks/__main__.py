@@ -65,7 +65,7 @@ def draw(runs: dict[str, dict[str, Array]], path: Path) -> None:
         axes.set_xticks([0.5, 1, 2, 5, 10, 20])
         axes.xaxis.set_major_formatter(ScalarFormatter())
         axes.grid(alpha=0.3)
-        axes.legend(loc="lower right")
+        axes.legend(loc="lower right", fontsize="small", handlelength=1)
     panels[0].set_ylabel("Share of blocks")
     figure.savefig(path, dpi=110)
 

@@ -1,6 +1,7 @@
 """From the LSL push of a block to the subscriber's receipt of its last stream."""
 
 import contextlib
+import gc
 import itertools
 import re
 import shutil
@@ -154,6 +155,8 @@ def measure(
         blocks = load.signal.reshape(-1, block, len(labels))
         sent = {who: np.empty(len(blocks)) for who in sources}
         period, used = block / load.sfreq, []
+        gc.disable()  # a collection in this process would count as a contender's delay
+        stack.callback(gc.enable)
         listen(start := time.perf_counter() + 3)
         origin = pylsl.local_clock()
         for index, samples in enumerate(blocks):
